@@ -1,0 +1,112 @@
+"""Argument checks. Every refusal names the argument, its value and what would do."""
+
+import reprlib
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+MAX_RATE = 1e15
+MAX_THRESHOLDS = 10_000
+MAX_POINTS = 10_000_000
+
+
+def refuse(name: str, value: object, wanted: str) -> ValueError:
+    shown = value.item() if isinstance(value, np.generic) else value
+    return ValueError(f"{name} is {reprlib.repr(shown)}, but must be {wanted}")
+
+
+def floats(name: str, values: Any) -> Floats:
+    """Real numbers of any shape. Text and booleans are refused, not converted."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and values is not None:
+            return array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise refuse(name, values, "a number or a sequence of numbers") from None
+    if array.dtype.kind not in "iuf":
+        raise refuse(name, values, "a number or a sequence of numbers")
+    return array.astype(float)
+
+
+def vector(
+    name: str, values: Any, low: float = -np.inf, high: float = np.inf, *, empty: bool = False
+) -> Floats:
+    """A scalar or sequence as a new 1-D array of finite numbers from `low` to `high`."""
+    array = np.atleast_1d(floats(name, values))
+    if array.ndim != 1:
+        raise refuse(f"the shape of {name}", array.shape, "one-dimensional")
+    if array.size == 0 and not empty:
+        raise refuse(name, values, "at least one number")
+    bad = np.flatnonzero(~(np.isfinite(array) & (array >= low) & (array <= high)))
+    if bad.size:
+        wanted = "a finite number"
+        wanted += f", at least {low:g}" if low > -np.inf else ""
+        wanted += f", at most {high:g}" if high < np.inf else ""
+        raise refuse(f"{name}[{bad[0]}]" if array.size > 1 else name, array[bad[0]], wanted)
+    return array
+
+
+def number(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
+    if floats(name, value).size != 1:
+        raise refuse(name, value, "a single number")
+    return float(vector(name, value, low, high)[0])
+
+
+def positive(name: str, value: Any, high: float = np.inf) -> float:
+    result = number(name, value, high=high)
+    if result <= 0:
+        raise refuse(name, value, "greater than 0")
+    return result
+
+
+def whole(name: str, value: Any, low: int, high: int) -> int:
+    """An integer, which may be written as a float such as 1e7."""
+    is_whole = isinstance(value, Integral) or (
+        isinstance(value, float | np.floating) and float(value).is_integer()
+    )
+    if isinstance(value, bool) or not is_whole or not low <= int(value) <= high:
+        raise refuse(name, value, f"a whole number from {low} to {high:.4g}")
+    return int(value)
+
+
+def instance(name: str, value: object, kind: Any, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise refuse(name, value, wanted)
+
+
+def choice(name: str, value: Any, options: Any) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise refuse(name, value, "one of " + ", ".join(map(repr, options)))
+
+
+def same_length(**arrays: Floats) -> None:
+    (first, one), (second, other) = arrays.items()
+    if one.size != other.size:
+        raise refuse(f"the length of {second}", other.size, f"that of {first}, {one.size}")
+
+
+def increasing(name: str, values: Floats) -> None:
+    bad = np.flatnonzero(np.diff(values) <= 0)
+    if bad.size:
+        index = bad[0] + 1
+        raise refuse(f"{name}[{index}]", values[index], f"above the {values[index - 1]:g} before it")
+
+
+def thresholds(values: Any) -> Floats:
+    thresholds_kev = vector("thresholds_kev", values, low=0)
+    if thresholds_kev.size > MAX_THRESHOLDS:
+        raise refuse("the length of thresholds_kev", thresholds_kev.size, f"≤ {MAX_THRESHOLDS}")
+    return thresholds_kev
+
+
+def sweep(rates: Any, thresholds_kev: Any) -> tuple[Floats, Floats]:
+    axes = vector("rates", rates, 0, MAX_RATE), thresholds(thresholds_kev)
+    points = axes[0].size * axes[1].size
+    if points > MAX_POINTS:
+        raise refuse("the number of rates × thresholds_kev", points, f"at most {MAX_POINTS}")
+    return axes

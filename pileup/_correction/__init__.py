@@ -1,0 +1,1 @@
+"""The models run backwards: from recorded counts to what arrived."""

@@ -1,0 +1,1 @@
+"""Readers for spectra, waveforms and measurements."""

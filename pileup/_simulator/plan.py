@@ -1,0 +1,129 @@
+"""Cutting the simulation of one rate into parts that can run anywhere, in any order.
+
+A part is a few stretches; a stretch is one unbroken pulse train with its own warm-up, cut into
+windows, which are the paper's sub-intervals. Nothing here depends on the thresholds or on the
+number of workers, and so a seed always means the same pulses.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import checks
+from .._core.checks import Floats
+from .._core.pulse import RectangularPulse
+from .pixel import Pixel
+from .train import AliasTable, draw_train
+from .waveform import Grid
+
+MAX_CROWD = 30_000  # pulses within the counter's memory
+_WANTED_WINDOWS = 16_384  # gives the Fano factor to 1.1 %
+_MIN_WINDOWS = 32
+_WINDOW_MEMORIES = 64
+_WARM_UP_MEMORIES = 16
+_STRETCH_PULSES = 2**15
+_PART_COST_NS = 1e8  # short enough for Ctrl-C, long enough for a cluster
+
+
+class Moments(NamedTuple):
+    """The counts of some windows: how many, their sum, and their scatter about their mean."""
+
+    windows: int
+    total: Floats
+    scatter: Floats  # over thresholds, or over pairs of them
+
+    def merged(self, other: "Moments") -> "Moments":
+        windows = self.windows + other.windows
+        shift = self.total / self.windows - other.total / other.windows
+        between = _products(shift[None], self.scatter.ndim) * self.windows * other.windows / windows
+        return Moments(windows, self.total + other.total, self.scatter + other.scatter + between)
+
+
+def _products(rows: Floats, ndim: int) -> Floats:
+    return rows.T @ rows if ndim == 2 else np.einsum("wk,wk->k", rows, rows)
+
+
+@dataclass(frozen=True)
+class Plan:
+    pixel: Pixel
+    table: AliasTable
+    grid: Grid | None
+    rate: float
+    seed: int
+    covariance: bool
+    window_ns: float
+    windows: int
+    stretch_windows: int
+    part_windows: int
+
+    @property
+    def parts(self) -> int:
+        return math.ceil(self.windows / self.part_windows)
+
+    @property
+    def resolves_fano(self) -> bool:
+        """Whether the windows are long enough to stand for a long exposure."""
+        return self.window_ns >= 8 * self.pixel.memory_ns
+
+
+def make_plan(
+    pixel: Pixel,
+    table: AliasTable,
+    grid: Grid | None,
+    rate: float,
+    pulses: int,
+    seed: int,
+    covariance: bool,
+) -> Plan:
+    crowd = rate * pixel.memory_ns / 1e9
+    if crowd > MAX_CROWD or rate < 1e-12:
+        wanted = f"0, or from 1e-12 to {MAX_CROWD * 1e9 / pixel.memory_ns:.3g} /s for this counter"
+        raise checks.refuse("an entry of rates", rate, wanted)
+    grid, cost_ns = _cheapest_waveform(pixel, grid, rate)
+    part_pulses = _PART_COST_NS / cost_ns
+    stretch_pulses = min(_STRETCH_PULSES, part_pulses)
+    wanted_pulses = max(min(pulses / _WANTED_WINDOWS, stretch_pulses), _WINDOW_MEMORIES * crowd, 64)
+    windows = max(int(pulses / wanted_pulses), _MIN_WINDOWS)
+    window_pulses = pulses / windows
+    # Short windows on one train would not be independent, so each gets its own.
+    independent = window_pulses >= _WINDOW_MEMORIES * crowd / 2
+    stretch_windows = max(int(stretch_pulses / window_pulses), 1) if independent else 1
+    stretches = max(int(min(part_pulses, pulses / 32) / (stretch_windows * window_pulses)), 1)
+    sizes = windows, stretch_windows, stretches * stretch_windows
+    return Plan(pixel, table, grid, rate, seed, covariance, window_pulses / rate * 1e9, *sizes)
+
+
+def _cheapest_waveform(pixel: Pixel, grid: Grid | None, rate: float) -> tuple[Grid | None, float]:
+    """The grid if it beats exact corners, and a rough cost per pulse in ns."""
+    pulse, overlap = pixel.counter.pulse, rate * pixel.duration_ns / 1e9
+    if isinstance(pulse, RectangularPulse):
+        return None, 40
+    crowded = -math.expm1(-2 * rate * pixel.memory_ns / 1e9)
+    by_corners = pulse.outline()[0].size * (15 + 3 * overlap)
+    by_grid = grid.templates.shape[1] * (0.2 + 4 / (1 + overlap)) if grid else math.inf
+    return grid if by_grid < by_corners else None, 40 + crowded * min(by_grid, by_corners)
+
+
+def run_part(plan: Plan, part: int) -> Moments:
+    rate_bits = divmod(int(np.float64(plan.rate).view(np.uint64)), 2**32)
+    stream = np.random.SeedSequence(plan.seed, spawn_key=(*rate_bits, part))
+    random = np.random.Generator(np.random.SFC64(stream))
+    pixel, ndim = plan.pixel, 1 + plan.covariance
+    windows = min(plan.part_windows, plan.windows - part * plan.part_windows)
+    for done in range(0, windows, plan.stretch_windows):
+        # A saturated counter never forgets its phase, so the warm-up ends at a random one.
+        warm_up_ns = _WARM_UP_MEMORIES * pixel.memory_ns
+        warm_up_ns += random.random() * (pixel.counter.retrigger_ns or 0)
+        size = min(plan.stretch_windows, windows - done)
+        borders_ns = warm_up_ns + plan.window_ns * np.arange(size + 1)
+        train = draw_train(random, plan.table, plan.rate / 1e9, borders_ns, pixel.memory_ns)
+        counts = pixel.count(train, plan.grid)[1:-1]
+        if done == 0:
+            first, excess, products = counts[0].copy(), 0.0, 0.0
+        # About a count, not the mean: sums are then exact, whatever order BLAS takes them in.
+        counts = counts - first
+        excess, products = excess + counts.sum(axis=0), products + _products(counts, ndim)
+    excesses = np.atleast_2d(excess)
+    return Moments(windows, windows * first + excess, products - _products(excesses, ndim) / windows)

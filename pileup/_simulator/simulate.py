@@ -1,0 +1,131 @@
+"""Recorded rates from random pulse trains."""
+
+from concurrent.futures import Executor
+from contextlib import closing
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.checks import Floats
+from .._core.counter import Counter, check_counter
+from .._core.files import PathLike
+from .._core.fingerprint import fingerprint, source_fingerprint
+from .._core.progress import progress_bar
+from .._core.pulse import RectangularPulse
+from .._core.result import provenance, sweep_result
+from .._core.spectrum import Spectrum, check_spectrum
+from .pixel import Pixel
+from .plan import Moments, Plan, make_plan
+from .scheduling import Checkpoint, finished_parts
+from .train import alias_table
+from .waveform import coarsest_grid
+
+MAX_PULSES = 10**13
+
+
+def simulate(
+    spectrum: Spectrum,
+    counter: Counter,
+    rates: ArrayLike,
+    thresholds_kev: ArrayLike,
+    pulses: int = 1_000_000,
+    seed: int = 0,
+    executor: Executor | None = None,
+    *,
+    covariance: bool = False,
+    checkpoint_dir: PathLike | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Count Poisson pulse trains, all thresholds on the same pulses.
+
+    Parameters
+    ----------
+    rates
+        Incoming pulses per second and pixel.
+    pulses
+        The expected number of pulses at each rate.
+    executor
+        Where the work runs: by default, on one thread per core. For Dask, pass
+        `client.get_executor()`. The result is the same to the bit.
+    covariance
+        Add `recorded_rate_covariance` over (rate, threshold, other_threshold).
+    checkpoint_dir
+        Keep finished parts in this folder, so that the same call resumes after an interruption.
+    progress
+        Force the progress bar on or off.
+
+    Returns
+    -------
+    Dataset over (rate, threshold) with `recorded_rate` and `recorded_rate_error` in 1/s, `fano`
+    (NaN without counts), and the simulated `exposure` of each rate in s.
+    """
+    check_spectrum(spectrum)
+    check_counter(counter)
+    rates, thresholds_kev = checks.sweep(rates, thresholds_kev)
+    pulses = checks.whole("pulses", pulses, 1, MAX_PULSES)
+    seed = checks.whole("seed", seed, 0, 2**63 - 1)
+    if executor is not None:
+        wanted = "a concurrent.futures executor (from a Dask client, client.get_executor())"
+        checks.instance("executor", executor, Executor, wanted)
+    shape = (rates.size, thresholds_kev.size)
+    if covariance:
+        name = "with covariance, the number of rates × thresholds_kev²"
+        checks.whole(name, shape[0] * shape[1] ** 2, 1, checks.MAX_POINTS)
+
+    pixel, table = Pixel(counter, thresholds_kev), alias_table(spectrum)
+    grid = None if isinstance(counter.pulse, RectangularPulse) else coarsest_grid(counter.pulse)
+    plans = [
+        make_plan(pixel, table, grid, rate, pulses, seed, bool(covariance))
+        for rate in np.unique(rates[rates > 0]).tolist()
+    ]
+    attrs = provenance(spectrum, counter) | {"pulses": pulses, "seed": seed}
+    checkpoint = None
+    if checkpoint_dir is not None:
+        sources = source_fingerprint("_core/*.py", "_simulator/*.py")
+        key = fingerprint(attrs, thresholds_kev.tolist(), bool(covariance), sources)
+        checkpoint = Checkpoint(checkpoint_dir, key)
+
+    sums: dict[float, Moments] = {}
+    with (
+        progress_bar(pulses * len(plans), "Simulating", "pulses", progress) as bar,
+        closing(finished_parts(plans, executor, checkpoint)) as parts,
+    ):
+        for plan, moments in parts:
+            sums[plan.rate] = sums[plan.rate].merged(moments) if plan.rate in sums else moments
+            bar.update(pulses * moments.windows // plan.windows)
+
+    values = {  # a rate of 0 keeps these
+        "recorded_rate": np.zeros(shape),
+        "recorded_rate_error": np.zeros(shape),
+        "fano": np.full(shape, np.nan),
+        "exposure": np.full(rates.size, np.inf),
+    }
+    if covariance:
+        values["recorded_rate_covariance"] = np.zeros((*shape, shape[1]))
+    for plan in plans:
+        for name, estimate in _estimates(plan, sums[plan.rate]).items():
+            values[name][rates == plan.rate] = estimate
+    return sweep_result(rates, thresholds_kev, attrs, **values)
+
+
+def _estimates(plan: Plan, moments: Moments) -> dict[str, Floats]:
+    """The paper's Appendix A: Var(m) = N · Var(M_i) / T² over N windows."""
+    columns, exposure_s = plan.pixel.columns, plan.windows * plan.window_ns / 1e9
+    counts = moments.total[columns]
+    scatter = moments.scatter[np.ix_(columns, columns) if plan.covariance else columns]
+    spread = scatter * plan.windows / (plan.windows - 1)
+    variance = np.maximum(np.diagonal(spread) if plan.covariance else spread, 0)
+    resolved = (counts > 0) & plan.resolves_fano
+    estimates = {
+        "recorded_rate": counts / exposure_s,
+        # Windows that all agree (no counts, or saturation) leave an error of one count.
+        "recorded_rate_error": np.sqrt(np.maximum(variance, 1)) / exposure_s,
+        "fano": np.divide(variance, counts, out=np.full_like(counts, np.nan), where=resolved),
+        "exposure": np.array(exposure_s),
+    }
+    if plan.covariance:
+        floor = np.where(columns[:, None] == columns, np.maximum(1 - variance, 0), 0)
+        estimates["recorded_rate_covariance"] = (spread + floor) / exposure_s**2
+    return estimates

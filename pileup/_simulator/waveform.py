@@ -1,0 +1,165 @@
+"""Three ways from pulses to a waveform: steps, exact corners, or samples on a grid.
+
+Each yields (times, levels) in pieces that fit the processor's cache, and skips empty time.
+A piece is valid until the next one is asked for.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from .._core.checks import Floats, Integers
+from .._core.pulse import Pulse
+
+Pieces = Iterator[tuple[Floats, Floats]]
+
+_PIECE = 32768
+_PHASES = 16
+_MAX_PEAK_LOSS = 2e-4
+_MAX_SHAPE_ERROR = 5e-4
+_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+
+
+def steps(times_ns: Floats, heights: Floats, width_ns: float, tie_ns: float) -> Pieces:
+    """The level after each edge of a train of rectangles. Edges within `tie_ns` are one."""
+    edges_ns, levels = np.empty(2 * times_ns.size), np.empty(2 * times_ns.size)
+    if times_ns.size:
+        size = _fill_steps(np.append(times_ns, np.inf), heights, width_ns, tie_ns, edges_ns, levels)
+        yield edges_ns[:size], levels[:size]
+
+
+@_kernel
+def _fill_steps(
+    times_ns: Floats, heights: Floats, width_ns: float, tie_ns: float,
+    edges_ns: Floats, levels: Floats,
+) -> int:  # fmt: skip
+    started, ended, size = np.uint64(0), np.uint64(0), np.uint64(0)
+    level, then_ns = 0, -np.inf
+    for _ in range(edges_ns.size):
+        start_ns, end_ns = times_ns[started], times_ns[ended] + width_ns
+        # Arithmetic in place of branches: which edge comes next cannot be predicted.
+        starts = np.uint64(start_ns < end_ns)
+        now_ns = min(start_ns, end_ns)
+        level += np.int64(heights[ended + (started - ended) * starts]) * (2 * np.int64(starts) - 1)
+        started += starts
+        ended += np.uint64(1) - starts
+        size += np.uint64(now_ns - then_ns > tie_ns)
+        edges_ns[size - np.uint64(1)], levels[size - np.uint64(1)] = now_ns, level
+        then_ns = now_ns
+    return np.int64(size)  # type: ignore[return-value]
+
+
+def corners(times_ns: Floats, heights: Floats, pulse: Pulse) -> Pieces:
+    """The exact sum of the pulses' outlines: a vertex at every corner of every pulse."""
+    knots_ns, shape = pulse.outline()
+    knots_ns = knots_ns - knots_ns[0]
+    spans_ns = np.diff(knots_ns)
+    slopes = np.divide(np.diff(shape), spans_ns, out=np.zeros_like(spans_ns), where=spans_ns > 0)
+    outline = np.append(knots_ns, np.inf), shape, np.append(slopes, 0)
+    passed, active = np.zeros(times_ns.size, np.int64), np.zeros(2, np.int64)
+    vertices_ns, levels = np.empty(_PIECE), np.empty(_PIECE)
+    while size := _fill_corners(times_ns, heights, *outline, passed, active, vertices_ns, levels):
+        yield vertices_ns[:size], levels[:size]
+
+
+@_kernel
+def _fill_corners(
+    times_ns: Floats, heights: Floats, knots_ns: Floats, shape: Floats, slopes: Floats,
+    passed: Integers, active: Integers, vertices_ns: Floats, levels: Floats,
+) -> int:  # fmt: skip
+    first, end = active
+    size = 0
+    while size < levels.size and first < times_ns.size:
+        chosen, now_ns = end, np.inf
+        for p in range(first, min(end + 1, times_ns.size)):
+            due_ns = times_ns[p] + knots_ns[passed[p]]
+            if due_ns < now_ns:
+                chosen, now_ns = p, due_ns
+        passed[chosen] += 1
+        end = max(end, chosen + 1)
+        level = 0.0
+        for p in range(first, end):
+            k = passed[p] - 1
+            level += heights[p] * (shape[k] + slopes[k] * (now_ns - (times_ns[p] + knots_ns[k])))
+        vertices_ns[size], levels[size] = now_ns, level
+        size += 1
+        while first < end and passed[first] == shape.size:
+            first += 1
+    active[0], active[1] = first, end
+    return size
+
+
+class Grid(NamedTuple):
+    """A pulse sampled at one step, for each fraction of a step by which it may be late."""
+
+    step_ns: float
+    templates: Floats
+
+
+def coarsest_grid(pulse: Pulse) -> Grid | None:
+    """The coarsest grid that keeps the pulse's peak and shape, or None if it is too jagged."""
+    knots_ns, shape = pulse.outline()
+    knots_ns = knots_ns - knots_ns[0]
+    for cells in np.unique(np.geomspace(64, 8192, 43).astype(int)):
+        step_ns = knots_ns[-1] / cells
+        delays = (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
+        at_ns = (np.arange(cells + 2) - delays) * step_ns
+        templates = np.interp(at_ns, knots_ns, shape)
+        halfway = np.interp(at_ns[:, 1:] - step_ns / 2, knots_ns, shape)
+        # A chord's mean error is 2/3 of its error halfway.
+        chords = (templates[:, 1:] + templates[:, :-1]) / 2
+        shape_error = 2 / 3 * np.abs(chords - halfway).sum() / np.abs(halfway).sum()
+        if 1 - templates.max(axis=1).mean() < _MAX_PEAK_LOSS and shape_error < _MAX_SHAPE_ERROR:
+            return Grid(step_ns, templates)
+    return None
+
+
+def samples(times_ns: Floats, heights: Floats, grid: Grid) -> Pieces:
+    """The sum of the pulses on the grid, wherever at least one of them is."""
+    if times_ns.size == 0:
+        return
+    length = grid.templates.shape[1]
+    ticks, starts, phases = _lay_on_grid(times_ns, grid.step_ns, length)
+    samples_ns, levels = np.empty(_PIECE), np.zeros(_PIECE + length)
+    pulse = 0
+    for first in range(0, starts[-1], _PIECE):
+        pulse = _fill_samples(ticks, starts, phases, heights, *grid, pulse, first, samples_ns, levels)
+        size = min(_PIECE, starts[-1] - first)
+        yield samples_ns[:size], levels[:size]
+
+
+@_kernel
+def _lay_on_grid(times_ns: Floats, step_ns: float, length: int) -> tuple[Integers, ...]:
+    """Each pulse's grid tick, its first sample once empty time is cut out, and its phase."""
+    fine = (times_ns * (_PHASES / step_ns)).astype(np.int64)
+    ticks, starts = fine // _PHASES, np.zeros(fine.size + 1, np.int64)
+    for p in range(1, fine.size):
+        starts[p] = starts[p - 1] + min(ticks[p] - ticks[p - 1], length)
+    starts[-1] = starts[-2] + length
+    return ticks, starts, fine % _PHASES
+
+
+@_kernel
+def _fill_samples(
+    ticks: Integers, starts: Integers, phases: Integers, heights: Floats,
+    step_ns: float, templates: Floats, pulse: int, first: int, samples_ns: Floats, levels: Floats,
+) -> int:  # fmt: skip
+    length = templates.shape[1]
+    for k in range(length):  # the tails that reach over from the last piece
+        levels[k] = levels[_PIECE + k]
+    levels[length:] = 0
+    for p in range(max(pulse - 1, 0), heights.size):
+        offset = starts[p] - first
+        if offset >= _PIECE:
+            return p
+        begin, end = max(offset, 0), min(starts[p + 1] - first, _PIECE)
+        start_ns = (ticks[p] + begin - offset) * step_ns
+        for k in range(end - begin):
+            samples_ns[np.uint64(begin + k)] = start_ns + k * step_ns
+        if p >= pulse:
+            height, phase = heights[p], np.uint64(phases[p])
+            for k in range(length):
+                levels[np.uint64(offset + k)] += height * templates[phase, np.uint64(k)]
+    return heights.size
