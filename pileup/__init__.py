@@ -24,13 +24,15 @@ if TYPE_CHECKING:
     from ._correction.correct import CorrectionWarning as CorrectionWarning
     from ._correction.correct import correct as correct
     from ._correction.correct import correction_error as correction_error
-    from ._correction.correct import rate_at_loss as rate_at_loss
     from ._correction.lookup import lookup_table as lookup_table
     from ._correction.lookup import write_lookup_table as write_lookup_table
     from ._correction.unfold import Recovery as Recovery
     from ._correction.unfold import recover_spectrum as recover_spectrum
-    from ._models.crossing import ModelRangeWarning as ModelRangeWarning
+    from ._models.crossing_range import ModelRangeWarning as ModelRangeWarning
+    from ._models.merit import rate_at_loss as rate_at_loss
+    from ._models.merit import relative_snr as relative_snr
     from ._models.predict import predict as predict
+    from ._readers.images import read_image as read_image
     from ._readers.measurements import read_measurements as read_measurements
     from ._readers.spectra import read_spectrum as read_spectrum
     from ._readers.waveforms import read_pulse as read_pulse
@@ -44,26 +46,28 @@ if TYPE_CHECKING:
     from .study._quick_look import plot as plot
 
 _EXPORTS = {
-    '_core.counter': ['Counter'],
-    '_core.metrics': ['differential_spectrum', 'l2ren'],
-    '_core.pulse': ['AsymmetricGaussianPulse', 'Pulse', 'RectangularPulse', 'SampledPulse'],
-    '_core.result': ['load_result', 'save_result'],
-    '_core.spectrum': ['Spectrum'],
-    '_correction.calibrate': ['Calibration', 'calibrate'],
-    '_correction.correct': ['CorrectionWarning', 'correct', 'correction_error', 'rate_at_loss'],
-    '_correction.lookup': ['lookup_table', 'write_lookup_table'],
-    '_correction.unfold': ['Recovery', 'recover_spectrum'],
-    '_models.crossing': ['ModelRangeWarning'],
-    '_models.predict': ['predict'],
-    '_readers.measurements': ['read_measurements'],
-    '_readers.spectra': ['read_spectrum'],
-    '_readers.waveforms': ['read_pulse'],
-    '_sensor.detection': ['Detection', 'detect'],
-    '_sensor.sensor': ['Sensor'],
-    '_sensor.tube': ['tube_spectrum'],
-    '_simulator.given_train': ['count', 'trace'],
-    '_simulator.simulate': ['simulate'],
-    'study._quick_look': ['plot'],
+    "_core.counter": ["Counter"],
+    "_core.metrics": ["differential_spectrum", "l2ren"],
+    "_core.pulse": ["AsymmetricGaussianPulse", "Pulse", "RectangularPulse", "SampledPulse"],
+    "_core.result": ["load_result", "save_result"],
+    "_core.spectrum": ["Spectrum"],
+    "_correction.calibrate": ["Calibration", "calibrate"],
+    "_correction.correct": ["CorrectionWarning", "correct", "correction_error"],
+    "_correction.lookup": ["lookup_table", "write_lookup_table"],
+    "_correction.unfold": ["Recovery", "recover_spectrum"],
+    "_models.crossing_range": ["ModelRangeWarning"],
+    "_models.merit": ["rate_at_loss", "relative_snr"],
+    "_models.predict": ["predict"],
+    "_readers.images": ["read_image"],
+    "_readers.measurements": ["read_measurements"],
+    "_readers.spectra": ["read_spectrum"],
+    "_readers.waveforms": ["read_pulse"],
+    "_sensor.detection": ["Detection", "detect"],
+    "_sensor.sensor": ["Sensor"],
+    "_sensor.tube": ["tube_spectrum"],
+    "_simulator.given_train": ["count", "trace"],
+    "_simulator.simulate": ["simulate"],
+    "study._quick_look": ["plot"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

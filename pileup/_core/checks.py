@@ -94,7 +94,9 @@ def increasing(name: str, values: Floats) -> None:
     bad = np.flatnonzero(np.diff(values) <= 0)
     if bad.size:
         index = bad[0] + 1
-        raise refuse(f"{name}[{index}]", values[index], f"above the {values[index - 1]:g} before it")
+        raise refuse(
+            f"{name}[{index}]", values[index], f"above the {values[index - 1]:g} before it"
+        )
 
 
 def thresholds(values: Any) -> Floats:

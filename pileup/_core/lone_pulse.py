@@ -6,8 +6,15 @@ import numpy as np
 from . import checks
 from .checks import Floats
 from .counter import Counter
+from .spectrum import Spectrum
 
 MAX_COUNTS_PER_PULSE = 10_000
+
+
+def lone_counts(spectrum: Spectrum, counter: Counter, thresholds_kev: Floats) -> Floats:
+    """The mean counts per pulse at each threshold, free of pileup."""
+    ratios, steps = lone_pulse_steps(counter)
+    return spectrum.fraction_above(thresholds_kev[:, None] / ratios) @ steps
 
 
 def lone_pulse_steps(counter: Counter) -> tuple[Floats, Floats]:

@@ -6,11 +6,14 @@ from typing import Any
 
 
 def progress_bar(total: int, description: str, unit: str, show: bool | None = None) -> Any:
-    """A tqdm bar. By default it appears after a second, and not if PILEUP_PROGRESS is 0."""
+    """A tqdm bar. By default it appears after a second, if someone is watching.
+
+    PILEUP_PROGRESS=0 or 1 says whether someone is.
+    """
     from tqdm.auto import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    by_default = watched and os.environ.get("PILEUP_PROGRESS") != "0"
+    by_default = {"0": False, "1": True}.get(os.environ.get("PILEUP_PROGRESS", ""), watched)
     return tqdm(
         total=total,
         desc=description,
@@ -18,5 +21,6 @@ def progress_bar(total: int, description: str, unit: str, show: bool | None = No
         unit_scale=True,
         leave=False,
         delay=0 if show else 1,
+        mininterval=0.2 if watched else 5,
         disable=not (by_default if show is None else show),
     )

@@ -55,7 +55,9 @@ class Spectrum:
         shares = _normalized("weights", weights)
         checks.same_length(energies_kev=energies, weights=shares)
         lines, index = np.unique(energies[shares > 0], return_inverse=True)
-        return cls(lines, lines, np.bincount(index, shares[shares > 0]).astype(float), origin=origin)
+        return cls(
+            lines, lines, np.bincount(index, shares[shares > 0]).astype(float), origin=origin
+        )
 
     @classmethod
     def from_histogram(
@@ -96,6 +98,10 @@ class Spectrum:
         if self.is_lines:
             return above[np.searchsorted(quanta(self.lower_kev), quanta(thresholds), "right")]
         return np.interp(thresholds, np.append(self.lower_kev, self.upper_kev[-1]), above)
+
+    def _draw(self, random: np.random.Generator, size: int) -> Floats:
+        bins = random.choice(self.weights.size, size, p=self.weights)
+        return random.uniform(self.lower_kev[bins], self.upper_kev[bins])
 
     def _record(self) -> dict[str, Any]:
         """The arguments that rebuild this spectrum, for provenance and cache keys."""

@@ -10,6 +10,8 @@ from .._core.counter import Counter, check_counter
 from .._core.pulse import RectangularPulse
 from .._core.result import provenance, sweep_result
 from .._core.spectrum import Spectrum, check_spectrum
+from .crossing import crossing_rate
+from .crossing_range import warn_of_doubts
 from .rectangular import paper_counts, rising_edges
 from .renewal import renewal_counts
 from .sums import pulse_sums
@@ -45,6 +47,8 @@ def predict(
     rates, thresholds_kev = checks.sweep(rates, thresholds_kev)
     model = resolve_model(counter, model)
     values = evaluate(spectrum, counter, rates, thresholds_kev, model)
+    if model == "crossing":
+        warn_of_doubts(spectrum, counter, rates, thresholds_kev)
     attrs = provenance(spectrum, counter) | {"model": model}
     return sweep_result(rates, thresholds_kev, attrs, **values)
 
@@ -62,7 +66,7 @@ def resolve_model(counter: Counter, model: str = "best") -> str:
         return "paralyzable"
     if model == "crossing":
         raise checks.refuse("model", model, "'best', 'renewal' or 'paper' for rectangular pulses")
-    if counter.retrigger_ns < counter.pulse.fwhm_ns:
+    if counter.retrigger_ns < counter.pulse.fwhm_ns * (1 - 1e-12):
         raise checks.refuse(
             "retrigger_ns",
             counter.retrigger_ns,
@@ -83,8 +87,6 @@ def evaluate(
         raise checks.refuse("the highest of rates", rates.max(), wanted)
     values = {}
     if model == "crossing":
-        from .crossing import crossing_rate
-
         recorded = crossing_rate(spectrum, counter, rates, thresholds_kev)
     else:
         sums = pulse_sums(spectrum, thresholds_kev, float(overlap.max()))

@@ -23,14 +23,17 @@ def rising_edges(sums: Sums, overlap: Floats) -> Floats:
     return overlap[:, None] * (poisson(overlap, len(sums.below)) @ sums.first_passing())
 
 
-def paper_counts(sums: Sums, overlap: Floats, retrigger: float) -> Floats:
+def paper_counts(
+    sums: Sums, overlap: Floats, retrigger: float, l3_per_count: Floats | None = None
+) -> Floats:
     """Zambon and Amato's counts per τP, with `retrigger` = τR/τP.
 
         m = (n − B/τP) / (e^(−λ) + 2A + τR (n − B/τP))
 
     n − B/τP cancels at high thresholds, so it is summed as n Σ P_i (1 − S_{i+1}).
-    The paper's l3 is read as m·A; the scorecard notebook holds the evidence.
+    The paper's l3 is read as m·A; the scorecard tries other readings through `l3_per_count`.
     """
     passing = overlap[:, None] * probability_high(sums, overlap, extra_pulses=1)
     occupied_but_low = poisson(overlap, len(sums.below))[:, 1:] @ sums.below[1:]
-    return passing / (np.exp(-overlap)[:, None] + 2 * occupied_but_low + retrigger * passing)
+    l3 = occupied_but_low if l3_per_count is None else l3_per_count
+    return passing / (np.exp(-overlap)[:, None] + occupied_but_low + l3 + retrigger * passing)

@@ -69,7 +69,9 @@ def _depth_needed(sums: Sums, overlap: Floats, edges: Floats) -> Integers:
     log_chance = log_poisson(2 * overlap, min(never_low.max(), MAX_DEPTH) + 2)
     log_chance[np.arange(log_chance.shape[1]) <= 2 * overlap[:, None]] = 0
     wanted = np.log(np.clip(edges, _RARE, 1) * 1e-9)
-    never_occur = [np.searchsorted(-row, -want) for row, want in zip(log_chance, wanted, strict=True)]
+    never_occur = [
+        np.searchsorted(-row, -want) for row, want in zip(log_chance, wanted, strict=True)
+    ]
     return np.minimum(never_low, never_occur)
 
 

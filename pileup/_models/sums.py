@@ -153,7 +153,9 @@ def _restore_exact_rows(
     sums.above[1] = spectrum.fraction_above(thresholds_kev)
     if not spectrum.is_lines:
         edges_kev = np.append(spectrum.lower_kev, spectrum.upper_kev[-1])
-        sums.below[1] = np.interp(thresholds_kev, edges_kev, np.append(0, spectrum.weights.cumsum()))
+        sums.below[1] = np.interp(
+            thresholds_kev, edges_kev, np.append(0, spectrum.weights.cumsum())
+        )
         return
     lines, cap = quanta(spectrum.lower_kev), quanta(top_kev) + 1
     totals, weights = np.zeros(1, np.int64), np.ones(1)
@@ -168,7 +170,9 @@ def _restore_exact_rows(
 
 
 @numba.njit(cache=True, nogil=True)
-def _read_off(weights: Floats, beyond: float, position: Floats, order: int) -> tuple[Floats, Floats]:
+def _read_off(
+    weights: Floats, beyond: float, position: Floats, order: int
+) -> tuple[Floats, Floats]:
     """P(K + U ≤ position) and its complement: K on the lattice, U the sum of `order` uniforms.
 
     The distribution of U is a cardinal B-spline, so this is exact for flat bins.

@@ -57,8 +57,7 @@ def detect(
     counts, absorbed = np.zeros(edges_kev.size - 1), 0
     with progress_bar(photons, "Detecting", "photons") as bar:
         for done in range(0, photons, _BATCH):
-            bins = random.choice(incident.weights.size, min(_BATCH, photons - done), p=incident.weights)
-            energies_kev = random.uniform(incident.lower_kev[bins], incident.upper_kev[bins])
+            energies_kev = incident._draw(random, min(_BATCH, photons - done))
             photon, deposit_kev, position_um = transport(random, energies_kev, sensor)
             sigma_um = sensor.cloud_sigma_um(deposit_kev, sensor.thickness_um - position_um[:, 2])
             in_pitches = position_um[:, :2] / sensor.pitch_um, sigma_um / sensor.pitch_um
@@ -66,7 +65,7 @@ def detect(
             heights_kev += random.normal(0, sensor.noise_kev, heights_kev.size)
             counts += np.histogram(heights_kev, edges_kev)[0]
             absorbed += np.unique(photon).size
-            bar.update(bins.size)
+            bar.update(energies_kev.size)
     if not counts.any():
         raise ValueError(
             f"none of {photons} photons left min_deposit_kev = {sensor.min_deposit_kev:g} in a "
@@ -74,7 +73,9 @@ def detect(
         )
     origin = f"{sensor.material}, {sensor.pitch_um:g} µm pixels, {sensor.thickness_um:g} µm thick"
     spectrum = Spectrum.from_histogram(edges_kev, counts, origin=origin)
-    return Detection(spectrum, counts.sum().item() / photons, absorbed / photons, sensor.min_deposit_kev)
+    return Detection(
+        spectrum, counts.sum().item() / photons, absorbed / photons, sensor.min_deposit_kev
+    )
 
 
 @numba.njit(cache=True, nogil=True)

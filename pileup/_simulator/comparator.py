@@ -143,9 +143,7 @@ class _Vectors:
 
 
 @intrinsic
-def _rise_lanes(
-    _: Any, ready: Any, time: Any, start: Any, low: Any, high: Any
-) -> tuple[Any, Any]:
+def _rise_lanes(_: Any, ready: Any, time: Any, start: Any, low: Any, high: Any) -> tuple[Any, Any]:
     """ready[k] = max(ready[k], time) for the lanes k from `start` that lie in [low, high)."""
 
     def emit(context: Any, code: Any, signature: Any, arguments: Any) -> None:
@@ -189,7 +187,9 @@ def _cross_lanes(
         v = _Vectors(context, code, signature, arguments)
         crossing, rungs, start, time, level, time_per_level = v.arguments
         climb = code.fsub(v.load(rungs, start), v.splat(level))
-        v.store(code.fadd(v.splat(time), code.fmul(climb, v.splat(time_per_level))), crossing, start)
+        v.store(
+            code.fadd(v.splat(time), code.fmul(climb, v.splat(time_per_level))), crossing, start
+        )
 
     return types.void(crossing, rungs, types.int64, *[types.float64] * 3), emit
 

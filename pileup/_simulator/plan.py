@@ -107,6 +107,9 @@ def _cheapest_waveform(pixel: Pixel, grid: Grid | None, rate: float) -> tuple[Gr
 
 
 def run_part(plan: Plan, part: int) -> Moments:
+    # Freeing one large block makes glibc keep the smaller ones that follow, where it would hand
+    # them back to the system and fault them in again for every stretch. That saves a fifth.
+    np.empty(2**21)
     rate_bits = divmod(int(np.float64(plan.rate).view(np.uint64)), 2**32)
     stream = np.random.SeedSequence(plan.seed, spawn_key=(*rate_bits, part))
     random = np.random.Generator(np.random.SFC64(stream))
@@ -126,4 +129,6 @@ def run_part(plan: Plan, part: int) -> Moments:
         counts = counts - first
         excess, products = excess + counts.sum(axis=0), products + _products(counts, ndim)
     excesses = np.atleast_2d(excess)
-    return Moments(windows, windows * first + excess, products - _products(excesses, ndim) / windows)
+    return Moments(
+        windows, windows * first + excess, products - _products(excesses, ndim) / windows
+    )

@@ -92,7 +92,10 @@ def _lay_out(
 ) -> tuple[Floats, Floats, Floats, Floats, Integers]:
     """Split off the lone pulses, and put the others on the stopping clock. Reuses its inputs."""
     times_ns, lone_heights = gaps, np.empty(heights.size)
-    stopped_borders_ns, lone_ends = np.empty(borders_ns.size), np.empty(borders_ns.size + 1, np.int64)
+    stopped_borders_ns, lone_ends = (
+        np.empty(borders_ns.size),
+        np.empty(borders_ns.size + 1, np.int64),
+    )
     crowded, lone, window = np.uint64(0), np.uint64(0), 0
     real_ns, stopped_ns, border_ns, gap_ns = 0.0, 0.0, borders_ns[0], gaps[0] * ns_per_gap
     for i in range(heights.size + 1):

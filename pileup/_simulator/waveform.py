@@ -17,38 +17,49 @@ Pieces = Iterator[tuple[Floats, Floats]]
 
 _PIECE = 32768
 _PHASES = 16
-_MAX_PEAK_LOSS = 2e-4
-_MAX_SHAPE_ERROR = 5e-4
+_MAX_PEAK_ERROR = 3e-4
+_MAX_SHAPE_ERROR = 8e-4
 _kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
 def steps(times_ns: Floats, heights: Floats, width_ns: float, tie_ns: float) -> Pieces:
     """The level after each edge of a train of rectangles. Edges within `tie_ns` are one."""
-    edges_ns, levels = np.empty(2 * times_ns.size), np.empty(2 * times_ns.size)
     if times_ns.size:
-        size = _fill_steps(np.append(times_ns, np.inf), heights, width_ns, tie_ns, edges_ns, levels)
-        yield edges_ns[:size], levels[:size]
+        yield _steps(times_ns, heights, width_ns, tie_ns)
 
 
 @_kernel
-def _fill_steps(
-    times_ns: Floats, heights: Floats, width_ns: float, tie_ns: float,
-    edges_ns: Floats, levels: Floats,
-) -> int:  # fmt: skip
-    started, ended, size = np.uint64(0), np.uint64(0), np.uint64(0)
-    level, then_ns = 0, -np.inf
+def _steps(
+    times_ns: Floats, heights: Floats, width_ns: float, tie_ns: float
+) -> tuple[Floats, Floats]:
+    starts_ns, ends_ns = np.empty(times_ns.size + 1), np.empty(times_ns.size + 1)
+    totals = np.empty(times_ns.size + 1, np.int64)  # may wrap around; differences stay exact
+    starts_ns[-1] = ends_ns[-1] = np.inf
+    totals[0] = total = 0
+    for p in range(times_ns.size):
+        total += np.int64(heights[p])
+        starts_ns[p], ends_ns[p], totals[p + 1] = times_ns[p], times_ns[p] + width_ns, total
+
+    # Which edge is next cannot be predicted, so the merge has no branch. Positive doubles sort
+    # like their bits, and integers compare sooner.
+    start_bits, end_bits = starts_ns.view(np.uint64), ends_ns.view(np.uint64)
+    edges_ns, levels = np.empty(2 * times_ns.size), np.empty(2 * times_ns.size)
+    started, ended, size, one, then_ns = (
+        np.uint64(0),
+        np.uint64(0),
+        np.uint64(0),
+        np.uint64(1),
+        -np.inf,
+    )
     for _ in range(edges_ns.size):
-        start_ns, end_ns = times_ns[started], times_ns[ended] + width_ns
-        # Arithmetic in place of branches: which edge comes next cannot be predicted.
-        starts = np.uint64(start_ns < end_ns)
-        now_ns = min(start_ns, end_ns)
-        level += np.int64(heights[ended + (started - ended) * starts]) * (2 * np.int64(starts) - 1)
-        started += starts
-        ended += np.uint64(1) - starts
+        now_ns = min(starts_ns[started], ends_ns[ended])
+        ends = (end_bits[ended] - start_bits[started] - one) >> np.uint64(63)
+        started += one - ends
+        ended += ends
         size += np.uint64(now_ns - then_ns > tie_ns)
-        edges_ns[size - np.uint64(1)], levels[size - np.uint64(1)] = now_ns, level
+        edges_ns[size - one], levels[size - one] = now_ns, totals[started] - totals[ended]
         then_ns = now_ns
-    return np.int64(size)  # type: ignore[return-value]
+    return edges_ns[:size], levels[:size]
 
 
 def corners(times_ns: Floats, heights: Floats, pulse: Pulse) -> Pieces:
@@ -106,12 +117,17 @@ def coarsest_grid(pulse: Pulse) -> Grid | None:
         step_ns = knots_ns[-1] / cells
         delays = (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
         at_ns = (np.arange(cells + 2) - delays) * step_ns
-        templates = np.interp(at_ns, knots_ns, shape)
-        halfway = np.interp(at_ns[:, 1:] - step_ns / 2, knots_ns, shape)
+        before, exact, after = (
+            np.interp(at_ns + d * step_ns, knots_ns, shape) for d in (-0.5, 0, 0.5)
+        )
+        # Samples miss a turning point by h″·step²/24 on average. Adding that back cancels the bias.
+        inside = (at_ns > step_ns / 2) & (at_ns < knots_ns[-1] - step_ns / 2)
+        templates = exact - inside * (before + after - 2 * exact) / 6
         # A chord's mean error is 2/3 of its error halfway.
-        chords = (templates[:, 1:] + templates[:, :-1]) / 2
-        shape_error = 2 / 3 * np.abs(chords - halfway).sum() / np.abs(halfway).sum()
-        if 1 - templates.max(axis=1).mean() < _MAX_PEAK_LOSS and shape_error < _MAX_SHAPE_ERROR:
+        chords = (exact[:, 1:] + exact[:, :-1]) / 2
+        shape_error = 2 / 3 * np.abs(chords - after[:, :-1]).sum() / np.abs(after).sum()
+        peak_error = abs(1 - templates.max(axis=1).mean())
+        if peak_error < _MAX_PEAK_ERROR and shape_error < _MAX_SHAPE_ERROR:
             return Grid(step_ns, templates)
     return None
 
@@ -125,7 +141,9 @@ def samples(times_ns: Floats, heights: Floats, grid: Grid) -> Pieces:
     samples_ns, levels = np.empty(_PIECE), np.zeros(_PIECE + length)
     pulse = 0
     for first in range(0, starts[-1], _PIECE):
-        pulse = _fill_samples(ticks, starts, phases, heights, *grid, pulse, first, samples_ns, levels)
+        pulse = _fill_samples(
+            ticks, starts, phases, heights, *grid, pulse, first, samples_ns, levels
+        )
         size = min(_PIECE, starts[-1] - first)
         yield samples_ns[:size], levels[:size]
 
@@ -146,7 +164,7 @@ def _fill_samples(
     ticks: Integers, starts: Integers, phases: Integers, heights: Floats,
     step_ns: float, templates: Floats, pulse: int, first: int, samples_ns: Floats, levels: Floats,
 ) -> int:  # fmt: skip
-    length = templates.shape[1]
+    length, sharp_onset = templates.shape[1], abs(templates[0, 1]) > 1e-4
     for k in range(length):  # the tails that reach over from the last piece
         levels[k] = levels[_PIECE + k]
     levels[length:] = 0
@@ -160,6 +178,14 @@ def _fill_samples(
             samples_ns[np.uint64(begin + k)] = start_ns + k * step_ns
         if p >= pulse:
             height, phase = heights[p], np.uint64(phases[p])
+            if sharp_onset:
+                # The dip before such a pulse is a corner, which a grid would cut off. So the
+                # last sample before it moves to the arrival itself.
+                delay = (phases[p] + 0.5) / _PHASES
+                moved = (phases[p - 1] + 0.5) / _PHASES if p and starts[p - 1] == starts[p] else 0
+                share = (delay - moved) / (1 - moved)
+                levels[offset] += share * (levels[offset + 1] - levels[offset])
+                samples_ns[offset] = start_ns + delay * step_ns
             for k in range(length):
                 levels[np.uint64(offset + k)] += height * templates[phase, np.uint64(k)]
     return heights.size

@@ -1,0 +1,55 @@
+"""A case's rates and thresholds: those it gives, or ones that suit its spectrum and pulse."""
+
+import math
+
+import numpy as np
+
+from .._core.checks import Floats
+from .._core.spectrum import Spectrum
+from ._schema import Sweep
+
+_OVERLAPS = 0.008, 0.08, 0.4, 0.8, 1.6, 4, 8  # nτP, from no pileup to saturation
+
+
+def rounded(value: float) -> float:
+    """The nearest of 1, 2 and 5 times a power of ten."""
+    exponent = math.floor(math.log10(value))
+    options = [float(f"{digit}e{exponent}") for digit in (1, 2, 5, 10)]
+    return min(options, key=lambda option: abs(math.log(option / value)))
+
+
+class Axes:
+    """Rates in 1/s and thresholds in keV, named as in a case's [sweep]."""
+
+    def __init__(self, sweep: Sweep, spectrum: Spectrum, width_ns: float) -> None:
+        # A measured spectrum often has a thin tail that says nothing of where it ends.
+        self.top_kev = top_kev = float(
+            spectrum.upper_kev[np.argmax(spectrum.weights.cumsum() > 0.9999)]
+        )
+        self.rates = np.array(
+            sweep.rates or sorted({rounded(x * 1e9 / width_ns) for x in _OVERLAPS})
+        )
+        if given := sweep.curve_rates:
+            self.curve_rates = np.geomspace(given.start, given.stop, given.points)
+        else:
+            self.curve_rates = rounded(_OVERLAPS[0] * 1e9 / width_ns) * np.logspace(0, 3, 19)
+
+        step = rounded(top_kev / 100)
+        start, stop = step, 1.7 * top_kev
+        if steps := sweep.thresholds_kev:
+            start, stop, step = steps.start, steps.stop, steps.step
+        self.thresholds_kev: Floats = np.arange(start, stop + step * 1e-6, step).round(9)
+        shares = np.array([0.05, 0.2, 0.35, 0.5, 0.75, 1.2])
+        usual = sorted({float(f"{value:.2g}") for value in shares * top_kev})
+        self.curve_thresholds_kev = np.array(sweep.curve_thresholds_kev or usual)
+        self.working_threshold_kev = sweep.working_threshold_kev or float(
+            f"{spectrum.mean_kev / 2:.2g}"
+        )
+
+        inside = self.thresholds_kev[
+            : max(np.searchsorted(self.thresholds_kev, top_kev, "right"), 5)
+        ]
+        self.compare_kev = tuple(sweep.compare_kev or inside[[0, -1]].tolist())
+        self.shaped_compare_kev = tuple(
+            sweep.shaped_compare_kev or inside[[inside.size // 12, -1]].tolist()
+        )

@@ -1,0 +1,78 @@
+"""One look for every figure. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+
+import io
+import math
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#888888"
+MARKERS = "osD^vP<>"
+GREY = "0.45"
+RATE_LABEL, THRESHOLD_LABEL = "Incoming rate (1/s)", "Threshold (keV)"
+
+_STYLE: Any = [
+    "default",
+    {
+        "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+        "axes.grid": True,
+        "axes.titlesize": "medium",
+        "axes.axisbelow": True,
+        "grid.color": "0.92",
+        "font.size": 9.5,
+        "legend.frameon": False,
+        "lines.linewidth": 1.3,
+        "lines.markersize": 4,
+        "pdf.fonttype": 42,
+    },
+]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def styled(draw: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Draw in our style, whatever the user's own settings, and leave those as they are."""
+
+    @wraps(draw)
+    def in_style(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with matplotlib.style.context(_STYLE):
+            return draw(*args, **kwargs)
+
+    return in_style
+
+
+@styled
+def rendered(figure: Figure, kind: str = "png", dpi: int = 140) -> bytes:
+    """The same bytes every time: no date and no version goes in."""
+    blank = ["Software"] if kind == "png" else ["CreationDate", "Creator", "Producer"]
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata=dict.fromkeys(blank))
+    return buffer.getvalue()
+
+
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return rendered(self, dpi=100)
+
+    def __repr__(self) -> str:
+        return "<Figure>"
+
+
+def panels(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 4), **options: Any
+) -> tuple[Figure, Any]:
+    figure = _NotebookFigure(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def rate_label(rate: float) -> str:
+    if rate <= 0:
+        return "0 /s"
+    exponent = math.floor(math.log10(rate) + 1e-9)
+    digits = f"{rate / 10**exponent:.2g}"
+    return ("$" if digits == "1" else rf"${digits}\times") + f"10^{{{exponent}}}$ /s"

@@ -1,0 +1,62 @@
+"""How the usable rate moves with a detector's parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._core.counter import Counter
+from .._core.pulse import RectangularPulse
+from .._models.merit import rate_at_loss
+from ._products import unpacked
+from ._study import Study
+
+__all__ = ["highest_rates", "trends"]
+
+
+def highest_rates(study: Study, threshold_kev: float, losses: Sequence[float]) -> pd.DataFrame:
+    """The incoming rate at each loss, for the rectangle in both modes and the case's own pulse."""
+    counters = {f"Rectangle, {mode}": counter for mode, counter in study.both_modes.items()}
+    if not isinstance(study.counter.pulse, RectangularPulse):
+        counters["Shaped pulse"] = study.counter
+    rates = [
+        rate_at_loss(study.spectrum, each, threshold_kev, losses) for each in counters.values()
+    ]
+    headings = [f"{100 * loss:g} % loss (1/s)" for loss in losses]
+    return pd.DataFrame(rates, pd.Index(counters, name="Counter"), headings).reset_index()
+
+
+def trends(study: Study, threshold_kev: float, losses: Sequence[float]) -> list[pd.DataFrame]:
+    """The same for the rectangle, against τP, τR and (if the case has a sensor) pixel pitch.
+
+    Each table has the parameter as its index and one column for each loss.
+    """
+    counter, width_ns = study.rectangle, study.rectangle.pulse.fwhm_ns
+    ratio = counter.retrigger_ns / width_ns if counter.retrigger_ns else None
+
+    def table(parameter: str, quantity: str, rows: dict[float, np.ndarray]) -> pd.DataFrame:
+        columns = pd.Index([f"{100 * loss:g} % loss" for loss in losses], name=quantity)
+        return pd.DataFrame(rows.values(), pd.Index(rows, name=parameter), columns)
+
+    def rates(width_ns: float, retrigger_ns: float | None) -> np.ndarray:
+        varied = Counter(RectangularPulse(width_ns), retrigger_ns)
+        return rate_at_loss(study.spectrum, varied, threshold_kev, losses)
+
+    widths_ns, retriggers_ns = width_ns * np.geomspace(0.25, 2, 7), width_ns * np.geomspace(1, 4, 7)
+    by_width = {each: rates(each, ratio and ratio * each) for each in widths_ns}
+    tables = [
+        table("τP (ns)" + (", at fixed τR/τP" if ratio else ""), "Incoming rate (1/s)", by_width),
+        table(
+            "τR (ns), at fixed τP",
+            "Incoming rate (1/s)",
+            {each: rates(width_ns, each) for each in retriggers_ns},
+        ),
+    ]
+    if study.sensor:
+        scan, fluxes = study.result("pitch_scan"), {}
+        for pitch_um in scan.pitch.values:
+            pixel = scan.sel(pitch=pitch_um)
+            pulses = rate_at_loss(unpacked(pixel, "detected"), counter, threshold_kev, losses)
+            fluxes[pitch_um] = pulses / float(pixel.pulses_per_photon) / (pitch_um / 1e3) ** 2
+        tables.append(table("Pixel pitch (µm)", "Incident photons (1/(s mm²))", fluxes))
+    return tables

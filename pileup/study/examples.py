@@ -1,0 +1,104 @@
+"""Simulated stand-ins for a user's measurements. The simulator makes them, and no model."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import pileup
+
+from .._core.checks import Floats
+from ._study import Study
+
+__all__ = ["image", "rate_curves", "recovery_against_rate", "scan"]
+
+
+def _measured(
+    study: Study, rate: float, threshold_kev: Floats | float, pulses: float, seed: int
+) -> xr.Dataset:
+    result = pileup.simulate(
+        study.spectrum, study.rectangle, rate, threshold_kev, round(pulses), seed
+    )
+    return result.isel(rate=0)[["recorded_rate", "recorded_rate_error"]]
+
+
+def rate_curves(study: Study, seed: int) -> tuple[xr.Dataset, float]:
+    """Two rate curves against a tube current, as from `read_measurements`, and the true scale."""
+    scale = 1e7 / study.rectangle.pulse.fwhm_ns
+    points = [
+        _measured(
+            study, scale * current, study.axes.working_threshold_kev * factor, 3e5, seed + factor
+        )
+        .isel(threshold=0)
+        .drop_vars("rate")
+        .assign(drive=current)
+        for factor in (1, 2)
+        for current in np.geomspace(2, 400, 12)
+    ]
+    return xr.concat(points, "point", coords="all").reset_coords().drop_attrs(deep=False), scale
+
+
+def image(study: Study, exposure_s: float, seed: int) -> tuple[Floats, Floats]:
+    """Counts behind four discs of rising thickness, with a few masked pixels, and the true rates."""
+    random, size = np.random.default_rng(seed), 48
+    y, x = np.mgrid[:size, :size]
+    rates = np.full((size, size), 0.6e9 / study.rectangle.pulse.fwhm_ns)
+    for index, transmission in enumerate((0.7, 0.45, 0.25, 0.1)):
+        centre_y, centre_x = np.array(divmod(index, 2)) * size / 2 + size / 4
+        rates[np.hypot(y - centre_y, x - centre_x) < size / 6] *= transmission
+    counts = np.zeros_like(rates)
+    for rate in np.unique(rates):  # successive frames of one pixel stand for many pixels
+        frames_ns = exposure_s * 1e9 * np.arange(1, (rates == rate).sum() + 2)
+        times_ns = random.uniform(0, frames_ns[-1], random.poisson(rate * frames_ns[-1] / 1e9))
+        energies_kev = study.spectrum._draw(random, times_ns.size)
+        seen = pileup.trace(
+            times_ns, energies_kev, study.rectangle, study.axes.working_threshold_kev, frames_ns
+        )
+        counts[rates == rate] = np.diff(seen.counts)
+    counts.ravel()[random.choice(counts.size, 5, replace=False)] = -1
+    return counts, rates
+
+
+def scan(study: Study, rate: float, seed: int) -> xr.Dataset:
+    """A threshold scan over 1e7 pulses, as from `read_measurements`."""
+    thresholds_kev = study.axes.thresholds_kev
+    result = _measured(study, rate, thresholds_kev[:: thresholds_kev.size // 250 + 1], 1e7, seed)
+    names = "threshold", "recorded_rate", "recorded_rate_error"
+    return xr.Dataset({name: ("point", result[name].values, result[name].attrs) for name in names})
+
+
+def recovery_against_rate(study: Study, rates: Floats, seed: int) -> pd.DataFrame:
+    """The error of the integral spectrum before and after `recover_spectrum`, for each rate."""
+    rows = []
+    for rate in rates:
+        points = scan(study, rate, seed)
+        inside = (points.threshold <= study.axes.compare_kev[1]).values
+        thresholds_kev = points.threshold.values
+        true = rate * study.spectrum.fraction_above(thresholds_kev[inside])
+        after = ratio = np.nan
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", pileup.CorrectionWarning)
+            try:
+                found = pileup.recover_spectrum(
+                    thresholds_kev,
+                    points.recorded_rate,
+                    study.rectangle,
+                    errors=points.recorded_rate_error,
+                )
+                after = pileup.l2ren(
+                    found.rate * found.spectrum.fraction_above(thresholds_kev[inside]), true
+                )
+                ratio, outcome = found.rate / rate, "warns" if caught else "no warning"
+            except ValueError:
+                outcome = "refuses: saturated"
+        before = pileup.l2ren(points.recorded_rate.values[inside], true)
+        rows.append((float(rate), 100 * before, 100 * after, ratio, outcome))
+    headings = [
+        "Incoming rate (1/s)",
+        "Recorded (%)",
+        "Recovered (%)",
+        "Rate found / true",
+        "Outcome",
+    ]
+    return pd.DataFrame(rows, columns=headings)

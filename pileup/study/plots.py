@@ -1,0 +1,283 @@
+"""The figures of the notebooks. Each function takes results and returns a matplotlib Figure."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
+
+from .._core.checks import Floats
+from .._core.counter import Counter
+from .._correction.unfold import Recovery
+from .._sensor.elements import k_lines_kev
+from .._sensor.sensor import MATERIALS
+from ._quick_look import draw_spectrum
+from ._study import Study
+from ._style import COLOURS, GREY, MARKERS, RATE_LABEL, THRESHOLD_LABEL, panels, rate_label, styled
+from .tables import deviation
+
+__all__ = [
+    "images",
+    "noise",
+    "rate_curves",
+    "recovery",
+    "signals",
+    "source_spectra",
+    "spectra",
+    "trends",
+]
+
+_DEVIATION_LABEL = "Model − simulation (%)"
+_MAX_RELATIVE_ERROR = 0.05  # a deviation from a noisier point says nothing
+
+
+@styled
+def signals(traces: dict[str, xr.Dataset], threshold_kev: float, counter: Counter) -> Figure:
+    """The signal, the comparator, the dead time and the counts in both modes."""
+    figure, rows = panels(5, size=(7.5, 5.2), sharex=True, height_ratios=(4, 1, 1, 1, 1))
+    time_ns, signal = traces["retrigger"].time.values, traces["retrigger"].signal.values
+    rows[0].plot(time_ns, signal)
+    rows[0].axhline(threshold_kev, color=GREY, ls="--", label="Threshold")
+    rows[0].legend(loc="upper left")
+    rows[0].set(ylabel="Signal (keV)", xlim=time_ns[[0, -1]])
+    rows[1].fill_between(time_ns, signal > threshold_kev, color=GREY, lw=0)
+    counted = {mode: time_ns[1:][np.diff(trace.counts) > 0] for mode, trace in traces.items()}
+    for row, mode, colour in (
+        (rows[2], "paralyzable", COLOURS[1]),
+        (rows[4], "retrigger", COLOURS[2]),
+    ):
+        row.vlines(counted[mode], 0, 1, colour, lw=2.5)
+    rows[3].bar(
+        counted["retrigger"],
+        1,
+        counter.retrigger_ns,
+        align="edge",
+        color=COLOURS[2],
+        alpha=0.45,
+        ec="white",
+    )
+    names = [
+        "Above threshold",
+        f"Paralyzable:\n{counted['paralyzable'].size} counts",
+        "Dead for τR",
+        f"Retrigger:\n{counted['retrigger'].size} counts",
+    ]
+    for row, name in zip(rows[1:], names, strict=True):
+        row.set(yticks=[], ylim=(0, 1.2))
+        row.set_ylabel(name, rotation=0, ha="right", va="center")
+    rows[-1].set_xlabel("Time (ns)")
+    return figure
+
+
+@styled
+def source_spectra(study: Study) -> Figure:
+    """The incident and the detected spectrum, with the anode's and the sensor's K lines."""
+    figure, axes = panels(size=(7.5, 4.4))
+    incident, tube = study.incident, study.tube
+    draw_spectrum(axes, study.spectrum, COLOURS[1], "Detected pulses")
+    if incident:
+        scale = axes.get_ylim()[1] / incident.weights.max() if incident.is_lines else 1
+        label = "Incident lines (not to scale)" if incident.is_lines else "Incident photons"
+        draw_spectrum(axes, incident, COLOURS[0], label, scale)
+        axes.set_ylabel("Probability (1/keV)")
+    right_kev, top = (
+        1.08 * max(study.axes.top_kev, incident.max_kev if incident else 0),
+        axes.get_ylim()[1],
+    )
+    axes.set(xlim=(0, right_kev), ylim=(0, top))
+    symbols = [
+        *(MATERIALS[study.sensor.material].atoms if study.sensor else []),
+        *([tube["anode"]] if tube else []),
+    ]
+    lines = sorted((kev, name) for symbol in symbols for name, kev in k_lines_kev(symbol).items())
+    place_kev = 0.0
+    for kev, name in lines:
+        if kev < study.axes.top_kev:
+            place_kev = max(kev - right_kev / 100, place_kev + right_kev / 38)  # labels step aside
+            axes.axvline(kev, color=GREY, ls=":", lw=0.8, zorder=0.8)
+            pointer = {"arrowstyle": "-", "color": GREY, "lw": 0.6, "relpos": (0.5, 0)}
+            axes.annotate(
+                name,
+                (kev, top),
+                (place_kev, 1.05 * top),
+                rotation=90,
+                ha="center",
+                va="bottom",
+                arrowprops=pointer,
+                annotation_clip=False,
+            )
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+def _compare(
+    top: Any, bottom: Any, model: xr.Dataset, simulation: xr.Dataset, along: str
+) -> list[Line2D]:
+    """Lines for the model, points for the simulation, deviations below. Returns legend entries."""
+    across, keys = "rate" if along == "threshold" else "threshold", []
+    every = simulation[along].size // 50 + 1
+    for index, value in enumerate(simulation[across].values):
+        predicted, simulated = (each.isel({across: index}) for each in (model, simulation))
+        x, rate, error = simulated[along], simulated.recorded_rate, simulated.recorded_rate_error
+        look: Any = {
+            "color": COLOURS[index],
+            "marker": MARKERS[index],
+            "ms": 3.2,
+            "mfc": "white",
+            "mew": 0.8,
+        }
+        top.plot(x, predicted.recorded_rate, color=look["color"], zorder=3, lw=1.1)
+        top.errorbar(x[::every], rate[::every], error[::every], ls="", elinewidth=0.8, **look)
+        relative = (error / abs(rate)).where(error < _MAX_RELATIVE_ERROR * abs(rate))
+        size = deviation(predicted, simulated).where(relative.notnull())
+        bottom.errorbar(
+            x, size, 100 * relative, lw=1, elinewidth=0.6, errorevery=every, markevery=every, **look
+        )
+        keys.append(
+            Line2D(
+                [], [], label=rate_label(value) if across == "rate" else f"{value:g} keV", **look
+            )
+        )
+    bottom.axhline(0, color=GREY, lw=0.8, zorder=1)
+    return keys
+
+
+def _kinds() -> list[Line2D]:
+    return [
+        Line2D([], [], color=GREY, label="Model"),
+        Line2D([], [], color=GREY, ls="", marker="o", mfc="white", label="Simulation"),
+    ]
+
+
+@styled
+def rate_curves(model: xr.Dataset, simulation: xr.Dataset) -> Figure:
+    """Recorded against incoming rate, with the deviations."""
+    figure, (top, bottom) = panels(2, size=(7.5, 6), sharex=True, height_ratios=(2, 1))
+    keys = _compare(top, bottom, model, simulation, "rate") + _kinds()
+    keys += top.plot(model.rate, model.rate, color=GREY, ls="--", label="No loss")
+    if "retrigger_ns" in model.attrs:
+        keys.append(top.axhline(1e9 / model.retrigger_ns, color=GREY, ls=":", label="1/τR"))
+    top.set(xscale="log", yscale="log", ylabel="Recorded rate (1/s)")
+    bottom.set(xlabel=RATE_LABEL, ylabel=_DEVIATION_LABEL)
+    figure.legend(handles=keys, loc="outside right upper", title="Threshold")
+    return figure
+
+
+@styled
+def spectra(
+    models: dict[str, xr.Dataset], simulation: xr.Dataset, between_kev: tuple[float, ...]
+) -> Figure:
+    """Integral or differential spectra, one column for each model. Outside `between_kev` is shaded."""
+    size = (4 + 3.5 * len(models), 6.4)
+    figure, grid = panels(
+        2, len(models), size, sharex=True, sharey="row", squeeze=False, height_ratios=(3, 2)
+    )
+    rate, limits_kev = simulation.recorded_rate, (0, float(simulation.threshold.max()))
+    for (top, bottom), (name, model) in zip(grid.T, models.items(), strict=True):
+        keys = _compare(top, bottom, model, simulation, "threshold")
+        top.set(title=name, xlim=limits_kev)
+        bottom.set(xlabel=THRESHOLD_LABEL)
+        for span in (0, between_kev[0]), (between_kev[1], limits_kev[1]):
+            bottom.axvspan(*span, color=GREY, alpha=0.08, lw=0)
+    per_kev = "keV" in rate.units
+    grid[0, 0].set_ylabel("Recorded rate " + ("(1/(s keV))" if per_kev else "(1/s)"))
+    clear = rate.where(abs(rate) > 3 * simulation.recorded_rate_error)
+    if clear.min() < 0:  # a paralyzable counter counts more as the threshold rises
+        grid[0, 0].set_yscale(
+            "symlog", linthresh=10 ** np.floor(np.log10(float(abs(rate).max()) / 1e4))
+        )
+    elif clear.notnull().any():
+        grid[0, 0].set(
+            yscale="log", ylim=(max(clear.min() / 2, rate.max() / 1e7), 2.5 * rate.max())
+        )
+    grid[1, 0].set_ylabel(_DEVIATION_LABEL)
+    if np.ptp(grid[1, 0].get_ylim()) > 250:
+        grid[1, 0].set_yscale("symlog", linthresh=10)
+        grid[1, 0].set_ylim(bottom=max(grid[1, 0].dataLim.y0 * 1.5, -1000))
+    figure.legend(handles=keys + _kinds(), loc="outside right upper", title="Incoming rate")
+    return figure
+
+
+@styled
+def noise(model: xr.Dataset, simulations: xr.Dataset) -> Figure:
+    """`fano` and `relative_snr` against rate: the renewal model, and simulations over `mode`."""
+    figure, row = panels(1, 2, (9, 3.8))
+    labels = {"fano": "Fano factor", "relative_snr": "SNR / SNR free of pileup"}
+    for axes, (name, label) in zip(row, labels.items(), strict=True):
+        axes.plot(model.rate, model[name], color=COLOURS[0], label="Retrigger, renewal model")
+        for index, mode in enumerate(simulations.mode.values):
+            simulated = simulations.sel(mode=mode)
+            axes.plot(
+                simulated.rate,
+                simulated[name],
+                MARKERS[index],
+                color=COLOURS[index],
+                mfc="white",
+                label=f"{mode.capitalize()}, simulated",
+            )
+        axes.set(xscale="log", xlabel=RATE_LABEL, ylabel=label, ylim=(0, None))
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
+@styled
+def trends(tables: list[pd.DataFrame]) -> Figure:
+    """One panel for each table of `design.trends`."""
+    figure, row = panels(1, len(tables), (3.3 * len(tables), 3.6))
+    for axes, table in zip(row, tables, strict=True):
+        for marker, column in zip(MARKERS, table, strict=False):
+            axes.loglog(table.index, table[column], marker=marker, label=column)
+        axes.set(xlabel=table.index.name, ylabel=table.columns.name)
+        axes.xaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 3, 5)),
+            major_formatter=ScalarFormatter(),
+            minor_formatter=NullFormatter(),
+        )
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+@styled
+def images(pictures: dict[str, Floats], title: str) -> Figure:
+    """Images of rates on one colour scale. Pixels with no value are white."""
+    figure, row = panels(1, len(pictures), (3 * len(pictures) + 1, 3.4), squeeze=False, sharey=True)
+    shown = {name: np.where(picture >= 0, picture, np.nan) for name, picture in pictures.items()}
+    top = max(np.nanpercentile(picture, 99.9) for picture in shown.values())
+    for axes, (name, picture) in zip(row[0], shown.items(), strict=True):
+        drawn = axes.imshow(picture, cmap="cividis", vmin=0, vmax=top, interpolation="nearest")
+        axes.set(title=name, xlabel="Column")
+        axes.grid(False)
+    row[0, 0].set_ylabel("Row")
+    figure.colorbar(drawn, ax=row, label="Rate (1/s)")
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+@styled
+def recovery(scan: xr.Dataset, found: Recovery, true: Recovery | None, title: str) -> Figure:
+    """A scan, what was recovered from it and, if known, the truth: integral and differential."""
+    figure, (left, right) = panels(1, 2, (9, 4))
+    scan = scan.sortby("threshold")
+    edges_kev = scan.threshold.values
+    curves = {
+        "Recorded": scan.recorded_rate.values,
+        "Recovered": found.rate * found.spectrum.fraction_above(edges_kev),
+    }
+    if true:
+        curves["True"] = true.rate * true.spectrum.fraction_above(edges_kev)
+    looks: Any = (
+        {"color": COLOURS[1]},
+        {"color": COLOURS[5], "lw": 2.4},
+        {"color": "black", "ls": "--", "lw": 0.9},
+    )
+    for (name, curve), look in zip(curves.items(), looks, strict=False):
+        left.plot(edges_kev, curve, label=name, **look)
+        right.stairs(-np.diff(curve) / np.diff(edges_kev), edges_kev, baseline=None, **look)
+    left.set(xlabel=THRESHOLD_LABEL, ylabel="Rate above the threshold (1/s)")
+    right.set(xlabel=THRESHOLD_LABEL, ylabel="Rate (1/(s keV))")
+    left.legend()
+    figure.suptitle(title, parse_math=False)
+    return figure

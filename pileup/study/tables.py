@@ -1,0 +1,60 @@
+"""Comparing a model with a simulation, in numbers."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from IPython.display import Markdown
+
+from .._core.metrics import differential_spectrum, l2ren
+from . import _table_formats
+
+__all__ = ["deviation", "differential", "norms", "show"]
+
+_HEADINGS = {"rate": "Incoming rate (1/s)", "threshold": "Threshold (keV)"}
+
+
+def differential(result: xr.Dataset) -> xr.Dataset:
+    """The result per keV, under the same names. A simulation needs its covariance for the error."""
+    slope = differential_spectrum(result)
+    converted = xr.Dataset({"recorded_rate": slope})
+    if "recorded_rate_covariance" in result:
+        ordered = result.sortby(["threshold", "other_threshold"])
+        own, shared = (np.diagonal(ordered.recorded_rate_covariance, k, -2, -1) for k in (0, 1))
+        variance = np.maximum(
+            own[:, 1:] + own[:, :-1] - 2 * shared, ordered.exposure.values[:, None] ** -2
+        )
+        converted["recorded_rate_error"] = slope.copy(
+            data=variance**0.5 / np.diff(ordered.threshold)
+        )
+    return converted
+
+
+def deviation(model: xr.Dataset, simulation: xr.Dataset) -> xr.DataArray:
+    """(model − simulation) / simulation in percent; NaN where nothing was counted."""
+    simulated = simulation.recorded_rate
+    return 100 * (model.recorded_rate / simulated.where(simulated != 0) - 1)
+
+
+def norms(
+    models: dict[str, xr.Dataset],
+    simulation: xr.Dataset,
+    between_kev: tuple[float, ...] | None = None,
+) -> pd.DataFrame:
+    """Each model's L2REN in percent: for each rate `between_kev`, or else for each threshold.
+
+    The noise floor is the L2REN that the simulation's own errors would give a perfect model.
+    """
+    summed, listed = ("threshold", "rate") if between_kev else ("rate", "threshold")
+    part = {"threshold": slice(*between_kev)} if between_kev else {}
+    simulated = simulation.recorded_rate.sel(part)
+    compared = {name: model.recorded_rate.sel(part) for name, model in models.items()}
+    compared["Noise floor"] = simulated + simulation.recorded_rate_error.sel(part)
+    columns = {
+        f"{name} (%)": 100 * l2ren(each, simulated, summed) for name, each in compared.items()
+    }
+    return pd.DataFrame({_HEADINGS[listed]: simulated[listed]} | columns)
+
+
+def show(table: pd.DataFrame, caption: str) -> Markdown:
+    """Show a table without saving it."""
+    return Markdown(_table_formats.markdown(table, caption))
