@@ -98,7 +98,9 @@ def calibrate(
         raise checks.refuse("the number of measurements", recorded.size, f"above {len(start)}")
 
     def unpack(shifts: Floats) -> tuple[dict[str, float], Counter]:
-        values = dict(zip(start, (list(start.values()) * np.exp(shifts)).tolist(), strict=True))
+        values = dict(
+            zip(start, np.multiply(list(start.values()), np.exp(shifts)).tolist(), strict=True)
+        )
         return values, Counter(
             counter.pulse.stretched(np.exp(shifts[0])), values.get("retrigger_ns")
         )

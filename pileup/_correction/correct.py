@@ -62,7 +62,7 @@ def _applied(table: Table, recorded: Any, counter: Counter, name: str) -> Any:
 
 def _block(table: Table, paralyzable: bool, recorded: Any) -> np.ndarray:
     if isinstance(recorded, np.ma.MaskedArray):
-        recorded = recorded.astype(float).filled(np.nan)
+        recorded = np.ma.filled(recorded.astype(float), np.nan)
     if not (isinstance(recorded, np.ndarray) and recorded.dtype in (np.float32, np.float64)):
         recorded = checks.floats("recorded_rates", recorded)
     result, invalid = table(recorded)

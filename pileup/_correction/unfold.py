@@ -1,7 +1,8 @@
 """From a threshold scan with pileup to the incoming rate and the spectrum without it."""
 
+import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,14 +28,16 @@ _MAX_STEPS = 40
 class Recovery:
     """The incoming `rate` in 1/s and the `spectrum` of single pulses.
 
-    `rate_error` is the rate's standard error from the scan's errors, or NaN without them.
+    `rate_error` is the rate's standard error, and `noise` the L2REN to expect in the integral
+    spectrum. Both follow from the scan's errors, taken as independent, and are NaN without them.
     `misfit` is the L2REN between the scan and what the model makes of this answer.
     """
 
     rate: float
-    rate_error: float
     spectrum: Spectrum
-    misfit: float
+    rate_error: float = math.nan
+    noise: float = math.nan
+    misfit: float = math.nan
 
 
 def recover_spectrum(
@@ -84,20 +87,28 @@ def recover_spectrum(
             trial = bin_rates + length * (target - bin_rates)
             trial_fitted = scan.recorded(trial)
             gain = 1 - np.sum(((recorded - trial_fitted) / noise) ** 2) / max(
-                residuals @ residuals, 1e-300
+                float(residuals @ residuals), 1e-300
             )
             if gain > 0:
                 bin_rates, fitted = trial, trial_fitted
                 break
-        if gain < 1e-3 or l2ren(fitted, recorded) < 1e-8:
+        if gain < 0.02 or l2ren(fitted, recorded) < 1e-8:
             break
 
     rate, spectrum = scan.source(bin_rates)
-    response = np.linalg.pinv(slopes[:, bin_rates > 0]).sum(axis=0) / (1 - fraction_below)
-    rate_error = np.nan if errors is None else float(np.linalg.norm(response))
-    result = Recovery(rate, rate_error, spectrum, l2ren(fitted, recorded))
+    result = Recovery(rate, spectrum, misfit=l2ren(fitted, recorded))
+    if errors is not None:
+        # How the rate above each threshold answers to each point of the scan
+        response = np.linalg.pinv(slopes[:, bin_rates > 0])[::-1].cumsum(axis=0)
+        integral = bin_rates[bin_rates > 0][::-1].cumsum()
+        result = replace(
+            result,
+            rate_error=float(np.linalg.norm(response[-1]) / (1 - fraction_below)),
+            noise=float(np.linalg.norm(response) / np.linalg.norm(integral)),
+        )
     poor_fit = result.misfit > 0.01 + 3 * (errors is not None) * l2ren(recorded + noise, recorded)
-    if poor_fit or rate_error > 0.1 * rate:
+    saturated = errors is None and recorded[0] * (counter.retrigger_ns or 0) / 1e9 > 0.999
+    if poor_fit or saturated or result.noise > 0.1:
         message = f"this scan does not pin down the spectrum (misfit {result.misfit:.1%}): "
         message += "it may be too close to saturation, or the counter's times may be wrong"
         warnings.warn(message, CorrectionWarning, stacklevel=2)

@@ -23,7 +23,7 @@ from .shot_noise import Resolution, ShotNoise, undershoot_depth_kev
 
 _FINE = Resolution(level_cells=1024, slope_cells=384, padding=1.5, damping=21)
 _FINE_WITH_UNDERSHOOT = Resolution(level_cells=2048, slope_cells=384, padding=1.5, damping=21)
-_COARSE = Resolution(level_cells=64, slope_cells=36, padding=1, damping=10)
+_COARSE = Resolution(level_cells=64, slope_cells=36, padding=1, damping=12)
 _COARSE_WITH_UNDERSHOOT = Resolution(level_cells=128, slope_cells=36, padding=1, damping=5)
 _NODES_PER_DECADE = 4
 _LOWEST_NODE = -12  # C no longer changes below nτP = 1e-3
@@ -120,10 +120,12 @@ def _log_factor(
 
     # A local cubic B-spline: smooth enough to invert, and blind to which other rates are asked.
     values = table[np.searchsorted(nodes, around)]
+    for k in range(values.shape[1]):  # where crossings are too rare to resolve, C stays as it was
+        values[:, k] = np.where(np.isnan(values[:, k]), values[:, k - 1] if k else 0, values[:, k])
     control = values[:, 1:-1] - np.diff(values, 2, axis=1) / 6
     x = (position - np.floor(position))[:, None] ** np.arange(4)
     basis = x @ [[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]] / 6
-    return np.einsum("rk,rkt->rt", basis, control), table[0]
+    return np.einsum("rk,rkt->rt", basis, control), np.nan_to_num(table[0])
 
 
 def _log_factor_on(
@@ -140,12 +142,12 @@ def _log_factor_on(
     states = [state(noise, rate) for rate in rates_per_ns]
     low = np.array([noise.low(each, thresholds_kev) for each in states])
     edges = np.array([noise.crossings(each, thresholds_kev) for each in states]).transpose(1, 0, 2)
-    usable = (low > 1e-4) & (edges.min(axis=0) > 1e-6)
-    log_factor = np.zeros_like(low)
+    usable = (low > 1e-5) & (edges.min(axis=0) > 1e-6)
+    log_factor = np.full_like(low, np.nan)
     rows = np.flatnonzero(usable.any(axis=1))
     if rows.size == 0:
         return log_factor
-    low, edges = np.clip(low[rows], 1e-4, 1), np.maximum(edges[:, rows], 1e-6)
+    low, edges = np.clip(low[rows], 1e-5, 1), np.maximum(edges[:, rows], 1e-6)
 
     # P(low at the lag) after a downward and after an upward crossing
     step_ns, period, steps, lags_ns = _time_axis(counter)
@@ -170,7 +172,7 @@ def _log_factor_on(
             period=period,
         )
         factor = np.clip(idle / (low[index] ** 2 * cycle), 1e-4, 10)
-        log_factor[row] = np.where(usable[row], np.log(factor), 0)
+        log_factor[row] = np.where(usable[row], np.log(factor), np.nan)
     return log_factor
 
 

@@ -93,10 +93,9 @@ class ShotNoise:
         With a lag, only those after which X(lag) is at or below the threshold.
         """
         falling = np.einsum("vyx,vyx->yx", self._falling_travel, background)
-        at, up_to = self._reading(thresholds_kev)
-        later = up_to if self._lagged else np.ones((thresholds_kev.size, 1))
+        up_to = self._reading(self._nodes * self.cell_kev)[1].T if self._lagged else 1
         down, net = (
-            np.einsum("ty,ty->t", later, at @ self._levels(transform).T)
+            self._reading(thresholds_kev)[0] @ (up_to * self._levels(transform)).sum(axis=0)
             for transform in (-falling, self._net_travel * background[0])
         )
         return down, net + down
@@ -192,15 +191,24 @@ def _deposit(
             shifted = math.copysign(max(min(steepness, 2.0) * unit, 0.5), dx) - 0.5
             v, w = math.floor(slope), math.floor(shifted)
             v0, v1, w0, w1 = v % slopes, (v + 1) % slopes, w % slopes, (w + 1) % slopes
-            points = int(4 * (end - begin) * max(abs(dx), abs(dy))) + 1
-            stride = (end - begin) / points
-            for point in range(points):
-                along = begin + (point + 0.5) * stride
+            while begin < end:
+                # Steps end at whole levels, so that the level's own weights come out exact.
+                stride = min(end - begin, 0.5 / max(abs(dy), 0.1))
+                if dx != 0:
+                    travelled = (x0 + begin * dx) * math.copysign(1, dx)
+                    stride = min(stride, (math.floor(travelled + 1e-6) + 1 - travelled) / abs(dx))
+                along, begin = begin + stride / 2, begin + max(stride, 1e-15)
                 x, y = x0 + along * dx, y0 + along * dy
-                for i in range(math.floor(x), math.floor(x) + 2):
-                    across = weight * stride * (1 - abs(x - i)) * damping[i + cells]
-                    for j in range(math.floor(y), math.floor(y) + min(rows, 2)):
-                        share = across * (1 - abs(y - j)) * damping[j + cells]
+                i0, j0 = math.floor(x), math.floor(y)
+                # The two levels round the same way as often as their means allow. Rounding them
+                # independently would add short gaps and bursts that the signal does not have.
+                both = min(x - i0, y - j0)
+                corners = 1 - (x - i0) - (y - j0) + both, x - i0 - both, y - j0 - both, both
+                for corner in range(4):
+                    if corners[corner] > 0:
+                        i, j = i0 + corner % 2, j0 + corner // 2
+                        share = weight * stride * corners[corner]
+                        share *= damping[i + cells] * damping[j + cells]
                         row = j if 0 <= j < rows else j % rows
                         column = i if 0 <= i < cells else i % cells
                         dwell_ns[v0, row, column] += share * span_ns * (v + 1 - slope)

@@ -59,7 +59,8 @@ def poisson(means: Floats, terms: int) -> Floats:
 def pulse_sums(spectrum: Spectrum, thresholds_kev: Floats, max_overlap: float) -> Sums:
     """S_i and 1 − S_i for every i that matters while nτP is at most `max_overlap`."""
     exact = _exact_lattice(spectrum)
-    parts, held_exactly = [], []
+    parts = []
+    held_exactly: list[int] = []
     for top_kev, columns in octaves(thresholds_kev):
         span_kev = min(top_kev, spectrum.max_kev) - spectrum.min_kev
         step_kev = max(span_kev / 2048, min(top_kev / 8192, span_kev / 128))
@@ -158,7 +159,8 @@ def _restore_exact_rows(
         )
         return
     lines, cap = quanta(spectrum.lower_kev), quanta(top_kev) + 1
-    totals, weights = np.zeros(1, np.int64), np.ones(1)
+    totals = np.zeros(1, np.int64)
+    weights: np.ndarray = np.ones(1)
     for i in range(1, len(sums.below)):
         if i > 1 and totals.size * lines.size > _MAX_LINE_COMBINATIONS / max(1, i / 16):
             break

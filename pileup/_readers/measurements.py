@@ -45,7 +45,8 @@ def read_measurements(
         if len(found) > 1:
             headings = [table.headings[i] for i in found]
             raise source.error(f"{headings} could each be the {name}; rename all but one")
-        columns |= {name: column for column in found}
+        if found:
+            columns[name] = found[0]
     if "threshold" not in columns or not (
         "recorded_rate" in columns or {"counts", "exposure"} <= columns.keys()
     ):

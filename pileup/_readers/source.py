@@ -114,10 +114,10 @@ def _read_workbook(source: Source, content: bytes, sheet: str | None) -> None:
         if unpacked > 2 * MAX_BYTES:
             raise ValueError(f"it unpacks to more than the limit of {2 * MAX_BYTES / 1e6:g} MB")
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {}
+        sheets: dict[str, list[Row]] = {}
         for page in book.worksheets:
             page.reset_dimensions()  # some programs write wrong ones
-            sheets[page.title] = rows = []
+            rows = sheets[page.title] = []
             for number, values in enumerate(page.iter_rows(values_only=True), 1):
                 cells = ["" if value is None else _plain(str(value)).strip() for value in values]
                 if text := " ".join(cells).strip():

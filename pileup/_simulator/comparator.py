@@ -18,7 +18,9 @@ from .._core.checks import Floats, Integers
 
 LANES = 8
 _CELLS = 4096
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+# Typed as Any, since numba changes how the decorated functions are called.
+_intrinsic: Any = intrinsic
+_kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
 _inline = numba.njit(inline="always", error_model="numpy")
 
 
@@ -142,7 +144,7 @@ class _Vectors:
         return self.builder.call(ceil, [value])
 
 
-@intrinsic
+@_intrinsic
 def _rise_lanes(_: Any, ready: Any, time: Any, start: Any, low: Any, high: Any) -> tuple[Any, Any]:
     """ready[k] = max(ready[k], time) for the lanes k from `start` that lie in [low, high)."""
 
@@ -156,7 +158,7 @@ def _rise_lanes(_: Any, ready: Any, time: Any, start: Any, low: Any, high: Any) 
     return types.void(ready, time, types.int64, types.int64, types.int64), emit
 
 
-@intrinsic
+@_intrinsic
 def _fall_lanes(
     _: Any, ready: Any, counts: Any, time: Any, row: Any, start: Any, low: Any, high: Any,
     period: Any, frequency: Any, tie: Any,
@@ -177,7 +179,7 @@ def _fall_lanes(
     return types.void(ready, counts, time, *[types.int64] * 4, *[types.float64] * 3), emit
 
 
-@intrinsic
+@_intrinsic
 def _cross_lanes(
     _: Any, crossing: Any, rungs: Any, start: Any, time: Any, level: Any, time_per_level: Any
 ) -> tuple[Any, Any]:
@@ -195,14 +197,14 @@ def _cross_lanes(
 
 
 @_inline
-def _place(level: float, rungs: Floats, first_rung: np.ndarray, cells_per_unit: float) -> int:
+def _place(level: float, rungs: Floats, first_rung: np.ndarray, cells_per_unit: float) -> Any:
     """The index of the first rung that the level does not pass."""
     cell = np.uint64(np.int64(min(max(level * cells_per_unit, 0.0), _CELLS - 1.0)))
     place = np.uint64(first_rung[cell])
     place += np.uint64(rungs[place] < level)
     while rungs[place] < level:
         place += np.uint64(1)
-    return np.int64(place)  # type: ignore[return-value]
+    return np.int64(place)
 
 
 @_kernel

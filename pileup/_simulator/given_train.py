@@ -36,7 +36,7 @@ def trace(
     threshold_kev: float,
     at_ns: ArrayLike,
 ) -> xr.Dataset:
-    """What an oscilloscope would show: `signal` in keV and `counts` so far, at ascending `at_ns`."""
+    """An oscilloscope's view: the `signal` in keV and the `counts` so far, at ascending `at_ns`."""
     check_counter(counter)
     pixel = Pixel(counter, np.array([checks.number("threshold_kev", threshold_kev, 0)]))
     times, heights = _sorted_pulses(times_ns, energies_kev)

@@ -115,6 +115,7 @@ def run_part(plan: Plan, part: int) -> Moments:
     random = np.random.Generator(np.random.SFC64(stream))
     pixel, ndim = plan.pixel, 1 + plan.covariance
     windows = min(plan.part_windows, plan.windows - part * plan.part_windows)
+    counts = np.empty((windows, pixel.ladder.size))
     for done in range(0, windows, plan.stretch_windows):
         # A saturated counter never forgets its phase, so the warm-up ends at a random one.
         warm_up_ns = _WARM_UP_MEMORIES * pixel.memory_ns
@@ -122,13 +123,10 @@ def run_part(plan: Plan, part: int) -> Moments:
         size = min(plan.stretch_windows, windows - done)
         borders_ns = warm_up_ns + plan.window_ns * np.arange(size + 1)
         train = draw_train(random, plan.table, plan.rate / 1e9, borders_ns, pixel.memory_ns)
-        counts = pixel.count(train, plan.grid)[1:-1]
-        if done == 0:
-            first, excess, products = counts[0].copy(), 0.0, 0.0
-        # About a count, not the mean: sums are then exact, whatever order BLAS takes them in.
-        counts = counts - first
-        excess, products = excess + counts.sum(axis=0), products + _products(counts, ndim)
-    excesses = np.atleast_2d(excess)
-    return Moments(
-        windows, windows * first + excess, products - _products(excesses, ndim) / windows
-    )
+        counts[done : done + size] = pixel.count(train, plan.grid)[1:-1]
+    # About a count, not the mean: sums are then exact, whatever order BLAS takes them in.
+    first = counts[0].copy()
+    counts -= first
+    excess = counts.sum(axis=0)
+    scatter = _products(counts, ndim) - _products(excess[None], ndim) / windows
+    return Moments(windows, windows * first + excess, scatter)

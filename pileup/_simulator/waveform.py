@@ -35,7 +35,7 @@ def _steps(
     starts_ns, ends_ns = np.empty(times_ns.size + 1), np.empty(times_ns.size + 1)
     totals = np.empty(times_ns.size + 1, np.int64)  # may wrap around; differences stay exact
     starts_ns[-1] = ends_ns[-1] = np.inf
-    totals[0] = total = 0
+    totals[0] = total = np.int64(0)
     for p in range(times_ns.size):
         total += np.int64(heights[p])
         starts_ns[p], ends_ns[p], totals[p + 1] = times_ns[p], times_ns[p] + width_ns, total
@@ -107,6 +107,7 @@ class Grid(NamedTuple):
 
     step_ns: float
     templates: Floats
+    sharp_onset: bool
 
 
 def coarsest_grid(pulse: Pulse) -> Grid | None:
@@ -127,8 +128,10 @@ def coarsest_grid(pulse: Pulse) -> Grid | None:
         chords = (exact[:, 1:] + exact[:, :-1]) / 2
         shape_error = 2 / 3 * np.abs(chords - after[:, :-1]).sum() / np.abs(after).sum()
         peak_error = abs(1 - templates.max(axis=1).mean())
-        if peak_error < _MAX_PEAK_ERROR and shape_error < _MAX_SHAPE_ERROR:
-            return Grid(step_ns, templates)
+        sharp_onset = bool(abs(templates[0, 1]) > 1e-4)
+        allowed = _MAX_SHAPE_ERROR / (8 if sharp_onset else 1)  # the cancellation fails there
+        if peak_error < _MAX_PEAK_ERROR and shape_error < allowed:
+            return Grid(step_ns, templates, sharp_onset)
     return None
 
 
@@ -162,9 +165,10 @@ def _lay_on_grid(times_ns: Floats, step_ns: float, length: int) -> tuple[Integer
 @_kernel
 def _fill_samples(
     ticks: Integers, starts: Integers, phases: Integers, heights: Floats,
-    step_ns: float, templates: Floats, pulse: int, first: int, samples_ns: Floats, levels: Floats,
+    step_ns: float, templates: Floats, sharp_onset: bool,
+    pulse: int, first: int, samples_ns: Floats, levels: Floats,
 ) -> int:  # fmt: skip
-    length, sharp_onset = templates.shape[1], abs(templates[0, 1]) > 1e-4
+    length = templates.shape[1]
     for k in range(length):  # the tails that reach over from the last piece
         levels[k] = levels[_PIECE + k]
     levels[length:] = 0

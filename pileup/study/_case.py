@@ -108,9 +108,9 @@ class Case:
             width_ns, retrigger_ns = counter.pulse.fwhm_ns, counter.retrigger_ns
             if retrigger_ns and not 1 - 1e-12 <= retrigger_ns / width_ns <= MAX_RETRIGGER_WIDTHS:
                 raise ValueError(
-                    f"{self.path}: {section}.retrigger_ns is {retrigger_ns:g}, but must be from 1 to "
-                    f"{MAX_RETRIGGER_WIDTHS} pulse widths of {width_ns:g} ns. The paper's model "
-                    "does not hold below one; pileup.simulate does"
+                    f"{self.path}: {section}.retrigger_ns is {retrigger_ns:g}, but must be from "
+                    f"1 to {MAX_RETRIGGER_WIDTHS} pulse widths of {width_ns:g} ns. The paper's "
+                    "model does not hold below one; pileup.simulate does"
                 )
             highest = {
                 "rates": max(sweep.rates or [0]),

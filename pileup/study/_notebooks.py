@@ -27,6 +27,7 @@ def execute(source: Path, target: Path, parameters: dict[str, str]) -> None:
     # Otherwise a `python3` kernel in the user's home wins over this environment's.
     os.environ["JUPYTER_PATH"] = str(Path(sys.prefix, "share", "jupyter"))
     os.environ["PILEUP_PROGRESS"] = "0"
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # idle BLAS threads would spin on busy cores
     logging.getLogger("papermill").setLevel(logging.ERROR)
     notebook = nbformat.read(source, as_version=4)
     try:

@@ -16,7 +16,7 @@ from ._style import COLOURS, GREY, MARKERS, RATE_LABEL, THRESHOLD_LABEL, panels,
 
 @styled
 def plot(*things: Any) -> Figure:
-    """Plot spectra, or pulses and counters, or results of `predict` and `simulate`, or a calibration.
+    """Plot spectra, pulses and counters, results of `predict` and `simulate`, or a calibration.
 
     Results are drawn along their longer axis: predictions as lines, simulations as points.
     """
@@ -32,27 +32,25 @@ def plot(*things: Any) -> Figure:
         draw(axes, thing, COLOURS[index % len(COLOURS)])
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
-    legend = figure.legend(
-        unique.values(),
-        unique,
-        loc="outside right upper" if draw is _draw_result else "outside upper left",
+    entries = list(unique.values()), list(unique)
+    outside = draw is _draw_result
+    legend = (
+        figure.legend(*entries, loc="outside right upper") if outside else axes.legend(*entries)
     )
     for text in legend.get_texts():
-        text.set_parse_math(draw is _draw_result)  # a file's name is not a formula
+        text.set_parse_math(outside)  # a file's name is not a formula
     return figure
 
 
-def draw_spectrum(
-    axes: Any, spectrum: Spectrum, colour: str, label: str = "", scale: float = 1
-) -> None:
+def draw_spectrum(axes: Any, spectrum: Spectrum, colour: str, label: str = "") -> None:
     # The space keeps a name that starts with an underscore in the legend.
     label = label or " " + (
         spectrum.origin.split(": ")[0][:80] or f"mean {spectrum.mean_kev:.4g} keV"
     )
     if spectrum.is_lines:
-        axes.vlines(spectrum.lower_kev, 0, scale * spectrum.weights, colour, label=label, lw=2)
+        axes.vlines(spectrum.lower_kev, 0, spectrum.weights, colour, label=label, lw=2)
     else:
-        density = scale * spectrum.weights / (spectrum.upper_kev - spectrum.lower_kev)
+        density = spectrum.weights / (spectrum.upper_kev - spectrum.lower_kev)
         axes.stairs(
             density,
             np.append(spectrum.lower_kev, spectrum.upper_kev[-1]),
@@ -72,7 +70,7 @@ def _draw_pulse(axes: Any, thing: Pulse | Counter, colour: str) -> None:
     start_ns = times_ns[np.argmax(heights >= 0.5)]
     shape = type(pulse).__name__.removesuffix("Pulse").replace("cG", "c G")
     axes.plot(
-        times_ns - start_ns, heights, color=colour, label=f"{shape}, FWHM {pulse.fwhm_ns:.4g} ns"
+        times_ns - start_ns, heights, color=colour, label=f"{shape}, FWHM {pulse.fwhm_ns:.3g} ns"
     )
     if isinstance(thing, Counter) and thing.retrigger_ns:
         axes.axvline(

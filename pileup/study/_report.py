@@ -12,7 +12,7 @@ _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>{title}</title>
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <style>
-body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 58rem; margin: 2rem auto; padding: 0 1rem }}
+body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 58rem; margin: auto; padding: 1rem }}
 section {{ border-top: 1px solid #bbb; margin-top: 3rem }}
 img {{ max-width: 100%; display: block; margin: 1rem 0 }}
 pre {{ background: #f4f4f4; padding: .6rem; white-space: pre-wrap }}

@@ -49,7 +49,7 @@ class Tube(Section):
     anode_angle_deg: Annotated[float, Field(ge=1, le=89)] = 12.0
     filters_mm: dict[
         Annotated[str, AfterValidator(check_filter)], Annotated[float, Field(ge=0)]
-    ] = {}  # noqa: RUF012
+    ] = {}
 
     @model_validator(mode="after")
     def _voltage(self) -> Self:
@@ -179,8 +179,8 @@ class Sweep(Section):
 
 class Simulation(Section):
     seed: Annotated[int, BeforeValidator(_whole), Field(ge=0, lt=2**62)] = 0
-    pulses: PulsesPerRate = [20_000_000]  # noqa: RUF012
-    shaped_pulses: PulsesPerRate = [4_000_000]  # noqa: RUF012
+    pulses: PulsesPerRate = [20_000_000]
+    shaped_pulses: PulsesPerRate = [4_000_000]
     curve_pulses: Pulses = 3_000_000
 
 

@@ -1,4 +1,4 @@
-"""One look for every figure. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+"""One look for every figure. The colours are Okabe and Ito's colour-blind-safe set."""
 
 import io
 import math
@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import matplotlib.style
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#888888"
 MARKERS = "osD^vP<>"
@@ -17,7 +18,7 @@ RATE_LABEL, THRESHOLD_LABEL = "Incoming rate (1/s)", "Threshold (keV)"
 _STYLE: Any = [
     "default",
     {
-        "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+        "axes.prop_cycle": cycler(color=COLOURS),
         "axes.grid": True,
         "axes.titlesize": "medium",
         "axes.axisbelow": True,

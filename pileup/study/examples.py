@@ -40,7 +40,7 @@ def rate_curves(study: Study, seed: int) -> tuple[xr.Dataset, float]:
 
 
 def image(study: Study, exposure_s: float, seed: int) -> tuple[Floats, Floats]:
-    """Counts behind four discs of rising thickness, with a few masked pixels, and the true rates."""
+    """Counts behind four grey discs, with a few masked pixels, and the true rates."""
     random, size = np.random.default_rng(seed), 48
     y, x = np.mgrid[:size, :size]
     rates = np.full((size, size), 0.6e9 / study.rectangle.pulse.fwhm_ns)
@@ -61,9 +61,9 @@ def image(study: Study, exposure_s: float, seed: int) -> tuple[Floats, Floats]:
 
 
 def scan(study: Study, rate: float, seed: int) -> xr.Dataset:
-    """A threshold scan over 1e7 pulses, as from `read_measurements`."""
+    """A threshold scan over 4e6 pulses, as from `read_measurements`."""
     thresholds_kev = study.axes.thresholds_kev
-    result = _measured(study, rate, thresholds_kev[:: thresholds_kev.size // 250 + 1], 1e7, seed)
+    result = _measured(study, rate, thresholds_kev[:: thresholds_kev.size // 250 + 1], 4e6, seed)
     names = "threshold", "recorded_rate", "recorded_rate_error"
     return xr.Dataset({name: ("point", result[name].values, result[name].attrs) for name in names})
 

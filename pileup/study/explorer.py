@@ -107,7 +107,9 @@ class Explorer:
         tube = self._study.tube
         if not tube or kvp == tube["kvp"]:
             return self._study.spectrum
-        incident = pileup.tube_spectrum(**tube | {"kvp": kvp})
+        incident = pileup.tube_spectrum(
+            kvp, tube["filters_mm"], tube["anode"], tube["anode_angle_deg"]
+        )
         return detection(self._study._case, incident, _PHOTONS).spectrum
 
     def _redraw(self, simulate: bool = False) -> None:
@@ -118,7 +120,10 @@ class Explorer:
             None if paralyzable else chosen["retrigger_ns"],
         )
         axes, rate, threshold_kev = self._study.axes, chosen["rate"], chosen["threshold_kev"]
-        sweeps = (rate, axes.thresholds_kev), (axes.curve_rates, threshold_kev)
+        sweeps: list[tuple[Any, Any]] = [
+            (rate, axes.thresholds_kev),
+            (axes.curve_rates, threshold_kev),
+        ]
         self.status.value, results = "Working…", {}
         try:
             spectrum = self._spectrum_at(chosen["kvp"])
@@ -158,7 +163,7 @@ def _picture(spectrum: Spectrum, sweeps: Any, results: dict[str, Any]) -> bytes:
         name: tuple(each.recorded_rate.values.ravel() for each in pair)
         for name, pair in results.items()
     }
-    looks = {
+    looks: dict[str, Any] = {
         "No pileup": {"color": GREY, "ls": "--"},
         "Model": {"color": COLOURS[0]},
         "Simulation": {"color": COLOURS[1], "ls": "", "marker": "o", "ms": 2.5},

@@ -167,10 +167,13 @@ def _copy(source: Path, target: Path) -> None:
 
 
 def _compute(case: Case, paths: Paths, name: str, scheduler: str | None) -> None:
+    from threadpoolctl import threadpool_limits
+
     from ._cache import product
 
     os.environ["PILEUP_PROGRESS"] = "1"
     with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))  # idle BLAS threads would spin on busy cores
         executor = None
         if scheduler and "_simulator" in PRODUCTS[name].folders:
             try:

@@ -75,19 +75,18 @@ def signals(traces: dict[str, xr.Dataset], threshold_kev: float, counter: Counte
 @styled
 def source_spectra(study: Study) -> Figure:
     """The incident and the detected spectrum, with the anode's and the sensor's K lines."""
-    figure, axes = panels(size=(7.5, 4.4))
-    incident, tube = study.incident, study.tube
-    draw_spectrum(axes, study.spectrum, COLOURS[1], "Detected pulses")
-    if incident:
-        scale = axes.get_ylim()[1] / incident.weights.max() if incident.is_lines else 1
-        label = "Incident lines (not to scale)" if incident.is_lines else "Incident photons"
-        draw_spectrum(axes, incident, COLOURS[0], label, scale)
-        axes.set_ylabel("Probability (1/keV)")
-    right_kev, top = (
-        1.08 * max(study.axes.top_kev, incident.max_kev if incident else 0),
-        axes.get_ylim()[1],
-    )
-    axes.set(xlim=(0, right_kev), ylim=(0, top))
+    stages = {"Incident photons": study.incident, "Detected pulses": study.spectrum}
+    shown = {name: spectrum for name, spectrum in stages.items() if spectrum}
+    size = 7.5, 1.6 + 2 * len(shown)
+    figure, rows = panels(len(shown), size=size, sharex=True, squeeze=False)
+    right_kev = 1.08 * max(study.axes.top_kev, study.incident.max_kev if study.incident else 0)
+    for axes, colour, (name, spectrum) in zip(rows[:, 0], COLOURS, shown.items(), strict=False):
+        draw_spectrum(axes, spectrum, colour, name)
+        axes.set(xlim=(0, right_kev), ylim=(0, 1.1 * axes.get_ylim()[1]))
+        axes.legend(loc="best")
+        axes.label_outer()
+    axes, tube = rows[0, 0], study.tube
+    top = axes.get_ylim()[1]
     symbols = [
         *(MATERIALS[study.sensor.material].atoms if study.sensor else []),
         *([tube["anode"]] if tube else []),
@@ -97,19 +96,19 @@ def source_spectra(study: Study) -> Figure:
     for kev, name in lines:
         if kev < study.axes.top_kev:
             place_kev = max(kev - right_kev / 100, place_kev + right_kev / 38)  # labels step aside
-            axes.axvline(kev, color=GREY, ls=":", lw=0.8, zorder=0.8)
+            for row in rows[:, 0]:
+                row.axvline(kev, color=GREY, ls=":", lw=0.8, zorder=1.6)
             pointer = {"arrowstyle": "-", "color": GREY, "lw": 0.6, "relpos": (0.5, 0)}
             axes.annotate(
                 name,
                 (kev, top),
-                (place_kev, 1.05 * top),
+                (place_kev, 1.07 * top),
                 rotation=90,
                 ha="center",
                 va="bottom",
                 arrowprops=pointer,
                 annotation_clip=False,
             )
-    figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
@@ -170,7 +169,7 @@ def rate_curves(model: xr.Dataset, simulation: xr.Dataset) -> Figure:
 def spectra(
     models: dict[str, xr.Dataset], simulation: xr.Dataset, between_kev: tuple[float, ...]
 ) -> Figure:
-    """Integral or differential spectra, one column for each model. Outside `between_kev` is shaded."""
+    """Integral or differential spectra, a column for each model, shaded outside `between_kev`."""
     size = (4 + 3.5 * len(models), 6.4)
     figure, grid = panels(
         2, len(models), size, sharex=True, sharey="row", squeeze=False, height_ratios=(3, 2)
@@ -213,7 +212,7 @@ def noise(model: xr.Dataset, simulations: xr.Dataset) -> Figure:
             axes.plot(
                 simulated.rate,
                 simulated[name],
-                MARKERS[index],
+                MARKERS[index] + (":" if mode == "paralyzable" else ""),
                 color=COLOURS[index],
                 mfc="white",
                 label=f"{mode.capitalize()}, simulated",

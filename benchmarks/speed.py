@@ -1,0 +1,177 @@
+"""Speed and memory, as ratios within one run. Exits with 1 if two methods disagree.
+
+benchmarks/run [simulator peer models correction scaling build]
+"""
+
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import pileup
+from pileup.study import Study
+
+from . import baselines
+
+RATES, THRESHOLDS_KEV = (1e5, 1e7, 1e8), np.arange(1.0, 201)
+study = cache(Study)
+
+
+def timed(action: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """The best of several times in seconds, which leaves out compiling, and the result."""
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = action()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def ours(
+    counter: pileup.Counter, rate: float, pulses: int, cores: int, one_line: bool = False
+) -> tuple[float, xr.Dataset]:
+    """Nanoseconds per pulse, and the result."""
+    spectrum = pileup.Spectrum.from_lines(60, 1) if one_line else study().spectrum
+    with ThreadPoolExecutor(cores) as pool:
+        sweep = spectrum, counter, rate, 30 if one_line else THRESHOLDS_KEV
+        seconds, result = timed(
+            lambda: pileup.simulate(*sweep, pulses, executor=pool, progress=False)
+        )
+    return seconds / pulses * 1e9, result
+
+
+def theirs(method: Callable[[int], Any], pulses: int, reference: xr.Dataset) -> float:
+    """Nanoseconds per pulse, once the result is seen to agree with ours."""
+    seconds, rates = timed(lambda: method(pulses))
+    one_count = reference.rate.item() / pulses
+    error = reference.recorded_rate_error.values[0] * np.sqrt(1 + reference.pulses / pulses)
+    worst = np.max(np.abs(rates - reference.recorded_rate.values[0]) / (error + 2 * one_count))
+    if worst > 5:
+        sys.exit(f"{method} differs from pileup.simulate by {worst:.1f} standard errors")
+    return seconds / pulses * 1e9
+
+
+def row(name: str, values: list[float], unit: str) -> None:
+    cells = (f"{value:.3g}" if value < 1000 else f"{value:.0f}" for value in values)
+    print(f"| {name} | {' / '.join(cells)} {unit} |", flush=True)
+
+
+def simulator() -> None:
+    rectangle, spectrum = study().rectangle, study().spectrum
+    times_ns = round(rectangle.pulse.fwhm_ns), round(rectangle.retrigger_ns or 0)
+    one, two, shaped, loop = np.zeros((4, len(RATES)))
+    for i, rate in enumerate(RATES):
+        one[i], _ = ours(rectangle, rate, 20_000_000, 1)
+        two[i], reference = ours(rectangle, rate, 20_000_000, 2)
+        shaped[i], _ = ours(study().counter, rate, 10_000_000, 2)
+        job = spectrum, *times_ns, rate, THRESHOLDS_KEV
+        loop[i] = theirs(partial(baselines.event_loop, *job), 500_000, reference)
+        if rate == 1e7:
+            grid = theirs(partial(baselines.time_grid, *job), 50_000, reference) / two[i]
+    floor = timed(lambda: baselines.floor(2**24))[0] / 2**24 * 1e9
+    row("Rectangular, two cores", list(two), "ns per pulse")
+    row("Against (b), the plain event loop", list(loop / two), "times faster")
+    row("Against (a), the paper's method, at 1e7 /s", [grid], "times faster")
+    row("One core against (d), the random numbers alone", list(one / floor), "times slower")
+    row("Shaped pulse against rectangular", list(shaped / two), "times slower")
+    row("Two cores against one", list(one / two), "times faster")
+
+
+def peer() -> None:
+    modes = {
+        "paralyzable": pileup.Counter(pileup.RectangularPulse(80)),
+        "non-paralyzable": pileup.Counter(pileup.RectangularPulse(1e-3), 80),
+    }
+    for mode, counter in modes.items():
+        ratios = np.zeros((2, len(RATES)))
+        for i, rate in enumerate(RATES):
+            (one, reference), (two, _) = (ours(counter, rate, 10_000_000, n, True) for n in (1, 2))
+            method = partial(baselines.stingray, rate, 80, mode == "paralyzable")
+            ratios[:, i] = theirs(method, 10_000_000, reference) / np.array([one, two])
+        for cores, ratio in zip(("one core", "two cores"), ratios, strict=True):
+            row(f"Against (c), Stingray, {mode}, {cores}", list(ratio), "times faster")
+
+
+def models() -> None:
+    sweep = study().spectrum, study().rectangle, np.geomspace(1e5, 1e8, 100), THRESHOLDS_KEV
+    seconds, _ = timed(lambda: pileup.simulate(*sweep, 10_000_000, progress=False), 1)
+    for model in "paper", "renewal":
+        ratio = seconds / timed(partial(pileup.predict, *sweep, model), 5)[0]
+        row(f"`predict`, {model}, against simulating 100 rates", [ratio], "times faster")
+
+
+def correction() -> None:
+    frames = np.random.default_rng(0).uniform(1e3, 9e6, (100, 1000, 1000))
+    for stack in frames, frames.astype(np.float32):
+        seconds, _ = timed(partial(pileup.correct, stack, study().spectrum, study().rectangle, 20))
+        ratio = seconds / timed(partial(np.log, stack))[0]
+        row(
+            f"`correct` on 100 megapixels of {stack.dtype}, against `numpy.log`",
+            [ratio],
+            "times slower",
+        )
+
+
+def scaling() -> None:
+    program = """
+import re, sys, time, pileup
+from pileup.study import Study
+study = Study()
+job = study.spectrum, study.rectangle, 1e7, range(1, 201)
+pileup.simulate(*job)
+start = time.perf_counter()
+pileup.simulate(*job, float(sys.argv[1]), progress=False)
+seconds = time.perf_counter() - start
+print(seconds, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+    small, large = (
+        np.array(subprocess.check_output([sys.executable, "-c", program, pulses]).split(), float)
+        for pulses in ("1e8", "1e9")
+    )
+    row("1e9 against 1e8 pulses: time, memory", list(large / small), "times")
+    row("Peak memory for 1e9 pulses", [large[1] / 1024], "MB")
+
+
+def build() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(
+            [Path(sys.executable).with_name("pileup"), "new", folder],
+            check=True,
+            capture_output=True,
+        )
+        # An empty numba cache too, as on a fresh machine
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "numba"))}
+        doit = partial(
+            subprocess.run,
+            [sys.executable, "-m", "doit"],
+            cwd=folder,
+            env=environment,
+            check=True,
+            capture_output=True,
+        )
+        row("`doit` from an empty cache, compiling included", [timed(doit, 1)[0]], "s")
+        row("`doit` with nothing to do", [timed(doit)[0]], "s")
+
+
+if __name__ == "__main__":
+    sections = {
+        each.__name__: each for each in (simulator, peer, models, correction, scaling, build)
+    }
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"unknown: {', '.join(unknown)}; the sections are {', '.join(sections)}")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    print(
+        "Three values are for 1e5 / 1e7 / 1e8 pulses per second.\n\n| What | Measured |\n|---|---|"
+    )
+    for name in sys.argv[1:] or sections:
+        sections[name]()

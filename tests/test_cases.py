@@ -1,0 +1,115 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import GAUSSIAN, RETRIGGER, ROOT, TWO_LINES
+
+import pileup
+from pileup.study import Study, tables
+from pileup.study._case import Case
+
+PAPER = (ROOT / "data/cases/paper.toml").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("data/cases/*.toml")), ids=lambda path: path.stem)
+def test_shipped_cases_load(path):
+    assert Case(path).is_paper == (path.stem == "paper")
+
+
+def test_a_case_of_format_1_still_loads():
+    case = Case(ROOT / "tests/formats/case_1.toml")
+    assert (case.counter.pulse.fwhm_ns, case.rectangle) == (pytest.approx(80, abs=0.01), RETRIGGER)
+    assert case.settings.simulation.pulses[0] == 100_000_000
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("width_ns = 80", "widht_ns = 80", "rectangle.widht_ns is unknown; did you mean width_ns"),
+        ("[sensor]", "[sensors]", "sensors is unknown; did you mean sensor"),
+        ("stop = 200", "stpo = 200", "sweep.thresholds_kev.stpo is unknown; did you mean st"),
+        ("width_ns = 80", "width_ns = -80", "rectangle.width_ns is -80: it must be greater than 0"),
+        ("width_ns = 80", "width_ns = 80e-9", "rectangle.width_ns is 8e-08: .* write 80"),
+        ("width_ns = 80", 'width_ns = "80"', "rectangle.width_ns is '80'"),
+        ("width_ns = 80", "width_ns = nan", "rectangle.width_ns is nan"),
+        ("width_ns = 80", "width_ns = 120", "rectangle.retrigger_ns is 100, but"),
+        ("width_ns = 80", "width_ns = 80,5", "line \\d+"),
+        ("step = 1 ", "step = 1e-9 ", "sweep.thresholds_kev: makes .* limits are 5 to 1000"),
+        ("5e7, 1e8]\nthr", "5e7, 1e11]\nthr", "sweep.rates reaches 1e\\+11"),
+        ("curve_pulses = 1e7", "curve_pulses = 1e15", "simulation.curve_pulses is"),
+        ("photons = 2e6", "photons = 2500.5", "sensor.photons is 2500.5"),
+        ("\npulses = [1e8, ", "\npulses = [", "simulation.pulses: give one number"),
+        ("Al = 6.8", "AL = 6.8", "tube.filters_mm.AL .* such as 'Al'"),
+        ('"CdTe"', '"CdTE"', "sensor: material is 'CdTE'"),
+        ("kvp = 120", "kvp = 120000", "tube: kvp is 120000"),
+        ("bias_v = 800", "", "sensor.bias_v is missing"),
+        ('"gaussian"', '"triangle"', "pulse: shape 'triangle' takes fwhm_ns"),
+        ("retrigger_ns = 150", "", 'counter: give either retrigger_ns or mode = "paralyzable"'),
+        ("compare_kev = [1, 120]", "compare_kev = [300, 400]", "sweep: compare_kev must cover"),
+        ("format_version = 1", "format_version = 2", "format_version is 2"),
+    ],
+)
+def test_a_bad_case_names_file_and_key(tmp_path, old, new, message):
+    assert old in PAPER
+    (tmp_path / "mine.toml").write_text(PAPER.replace(old, new), encoding="utf-8")
+    with pytest.raises(ValueError, match=f"mine.toml: .*{message}"):
+        Case(tmp_path / "mine.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_case_as_windows_saves_it(tmp_path, encoding):
+    text = PAPER.replace("120 kVp on", "Été on").replace("\n", "\r\n")
+    (tmp_path / "mine.toml").write_bytes(text.encode(encoding))
+    assert Case(tmp_path / "mine.toml").settings.title.startswith("Été")
+
+
+@pytest.mark.parametrize("shape", ["triangle", "cr-rc"])
+def test_named_shapes_have_the_width_asked_for(small_study, shape):
+    path = small_study / "small.toml"
+    path.write_text(path.read_text().replace("rectangular", shape))
+    assert Case(path).counter.pulse.fwhm_ns == pytest.approx(30)
+
+
+def test_axes_suit_the_case_and_a_notebook_computes_what_is_missing(small_study, monkeypatch):
+    monkeypatch.chdir(small_study / "notebooks")
+    study = Study("small.toml")
+    assert 17.5 < study.axes.thresholds_kev[-1] < 35 and study.axes.rates[-1] == 2e8
+    assert study.result("spectra").recorded_rate[0, 0] == pytest.approx(
+        study.axes.rates[0], rel=0.02
+    )
+    with pytest.raises(ValueError, match="has no shaped_spectra"):
+        study.result("shaped_spectra")
+
+
+def test_the_noise_floor_is_what_an_exact_model_scores():
+    sweep = TWO_LINES, pileup.Counter(RETRIGGER.pulse), np.geomspace(1e6, 2e7, 40), [10, 40, 65, 80]
+    pair = pileup.predict(*sweep), pileup.simulate(*sweep, 1e5, covariance=True)
+    for model, simulation in pair, map(tables.differential, pair):
+        table = tables.norms({"exact": model}, simulation, (0, 100))
+        assert np.mean((table["exact (%)"] / table["Noise floor (%)"]) ** 2) == pytest.approx(
+            1, abs=0.45
+        )
+
+
+def test_text_stays_text_in_tables_and_plots(small_study, monkeypatch):
+    monkeypatch.chdir(small_study)
+    monkeypatch.delenv("PILEUP_FIGURES")
+    study, text = Study("small.toml"), r"_a|b $\x$ <i> 5%"
+    study.table("mine", pd.DataFrame({text: [1234.5678]}), text)
+    folder = small_study / "figures/small"
+    assert r"| \_a\|b \$\\x\$ \<i\> 5% |" in (folder / "table_mine.md").read_text()
+    assert r"\$\textbackslash{}x\$ $<$i$>$ 5\%" in (folder / "table_mine.tex").read_text()
+    assert pd.read_csv(folder / "table_mine.csv")[text][0] == 1234.6
+    figure = pileup.plot(pileup.Spectrum.from_lines(5, 1, origin=text))
+    study.figure("mine", figure)  # as a formula, the label would fail to draw
+    assert figure.axes[0].get_legend().get_texts()[0].get_text().strip() == text
+    with pytest.raises(ValueError, match="name is"):
+        study.figure("../x", figure)
+
+
+def test_plot_draws_what_it_is_given():
+    axes = pileup.plot(pileup.Counter(GAUSSIAN, 150)).axes[0]
+    assert axes.lines[0].get_ydata().max() == 1 and axes.lines[1].get_xdata()[0] == 150
+    result = pileup.predict(TWO_LINES, RETRIGGER, 1e7, [50, 10])
+    assert pileup.plot(result).axes[0].lines[0].get_xdata().tolist() == [10, 50]
+    with pytest.raises(ValueError, match="things is"):
+        pileup.plot(TWO_LINES, GAUSSIAN)

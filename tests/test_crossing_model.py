@@ -1,0 +1,95 @@
+import warnings
+
+import numpy as np
+import pytest
+from helpers import (
+    BIPOLAR,
+    BROAD,
+    CR_RC,
+    GAUSSIAN,
+    ONE_LINE,
+    TRIANGLE,
+    TWO_LINES,
+    assert_agrees,
+    recorded,
+)
+
+import pileup
+from pileup import Counter, SampledPulse
+
+pytestmark = pytest.mark.filterwarnings("error::pileup.ModelRangeWarning")
+THRESHOLDS = [9, 20, 31, 40, 60, 90, 120]
+
+
+@pytest.mark.parametrize("pulse", [GAUSSIAN, TRIANGLE, CR_RC, BIPOLAR])
+def test_paralyzable_within_half_a_percent(pulse):
+    sweep = BROAD, Counter(pulse), [1e5, 5e6, 2e7], THRESHOLDS
+    assert_agrees(pileup.simulate(*sweep, 1e6), recorded(*sweep), 0.005)
+
+
+def test_exponential_pulses_cross_at_the_rate_of_their_gamma_law():
+    # Exponential heights on an exponential tail make a Gamma-distributed signal. It falls
+    # through E at the speed E/τ, so the crossing rate is the density there times that speed.
+    from scipy import stats
+
+    edges, times = np.linspace(0, 320, 1281), np.linspace(0, 1200, 601)
+    spectrum = pileup.Spectrum.from_histogram(edges, -np.diff(np.exp(-edges / 20)))
+    counter, thresholds = (
+        Counter(SampledPulse(times, np.exp(-times / 100))),
+        np.array([5, 20, 60, 120]),
+    )
+    for rate in 1e6, 2e7:
+        expected = stats.gamma.pdf(thresholds, rate * 100e-9, scale=20) * thresholds / 100e-9
+        assert recorded(spectrum, counter, rate, thresholds)[0] == pytest.approx(
+            expected, rel=0.003
+        )
+
+
+def test_a_lone_pulse_counts_once_for_each_look():
+    # The triangle is above E for 160 · (1 − E/60) ns.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        rates = recorded(ONE_LINE, Counter(TRIANGLE, 50), 10, [3, 4, 22, 23, 41, 42, 59.9, 60.1])
+    assert rates[0] / 10 == pytest.approx([4, 3, 3, 2, 2, 1, 1, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "tolerance"), [(GAUSSIAN, 0.015), (TRIANGLE, 0.02), (CR_RC, 0.015)]
+)
+def test_retrigger_follows_the_simulation(pulse, tolerance):
+    sweep = BROAD, Counter(pulse, 150), [2e5, 1e7, 1e8], [1.5, 3, 20, 40, 60, 120]
+    simulation, model = pileup.simulate(*sweep, 1e6), recorded(*sweep)
+    assert_agrees(simulation, model, tolerance)
+    assert_agrees(simulation.isel(rate=0), model[0], 0.003)
+    assert abs(recorded(*sweep, "paper") / simulation.recorded_rate - 1).max() > 0.05
+
+
+def test_retrigger_with_undershoot_at_a_low_rate():
+    sweep = BROAD, Counter(BIPOLAR, 150), 1e6, [20, 40, 60]
+    assert_agrees(pileup.simulate(*sweep, 1e6), recorded(*sweep), 0.01)
+
+
+@pytest.mark.filterwarnings("ignore::pileup.ModelRangeWarning")
+@pytest.mark.parametrize("retrigger_ns", [None, 150])
+def test_finite_and_bounded_over_the_whole_range(retrigger_ns):
+    rates = np.array([0, 1e-9, 1, 1000]) / 80e-9
+    result = recorded(TWO_LINES, Counter(GAUSSIAN, retrigger_ns), rates, [0, 50, 1e3, 1e7])
+    assert ((result >= 0) & (result <= 1e9 / (retrigger_ns or 80))).all()
+    assert result[1, 1] == pytest.approx(0.4 * rates[1], rel=1e-6)
+    assert result[3, :3] == pytest.approx(1e9 / retrigger_ns if retrigger_ns else 0, abs=1e-3)
+    assert not result[0].any() and not result[:, 3].any()
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "counter", "threshold", "reason"),
+    [
+        (BROAD, Counter(GAUSSIAN, 40), 20, "τR below"),
+        (BROAD, Counter(BIPOLAR, 150), 20, "undershoot"),
+        (BROAD, Counter(SampledPulse([0, 1, 80, 81], [0, 1, 1, 0]), 150), 20, "steep edges"),
+        (TWO_LINES, Counter(GAUSSIAN, 150), 68, "of a line"),
+        (BROAD, Counter(GAUSSIAN), 2000, "16 mean"),
+    ],
+)
+def test_warns_outside_its_range(spectrum, counter, threshold, reason):
+    with pytest.warns(pileup.ModelRangeWarning, match=f"{reason}.*simulate"):
+        pileup.predict(spectrum, counter, 2e7, threshold)

@@ -1,0 +1,107 @@
+import json
+import os
+import re
+import secrets
+import shutil
+import subprocess
+import sys
+import time
+
+import pytest
+
+import pileup
+from pileup.study import Study
+from pileup.study.explorer import Explorer
+
+
+def test_each_control_redraws(small_study, monkeypatch):
+    monkeypatch.chdir(small_study)
+    explorer = Explorer(study := Study("small.toml"))
+    pictures = {bytes(explorer.picture.value)}
+    changes = {
+        "rate": 1e7,
+        "threshold_kev": 10,
+        "width_ns": 15,
+        "retrigger_ns": 60,
+        "mode": "paralyzable",
+    }
+    for name, value in changes.items():
+        explorer.controls[name].value = value
+        pictures.add(bytes(explorer.picture.value))
+    explorer.button.click()
+    assert len(pictures | {bytes(explorer.picture.value)}) == 7
+    expected = pileup.predict(study.spectrum, pileup.Counter(pileup.RectangularPulse(15)), 1e7, 10)
+    assert f"Records {expected.recorded_rate.item():.3g} /s" in explorer.status.value
+    assert explorer.controls["kvp"].disabled
+
+    explorer.controls["mode"].value, explorer.controls["retrigger_ns"].value = "retrigger", 5
+    assert "No model holds" in explorer.status.value
+
+
+@pytest.fixture
+def lab_url(small_study):
+    runtime, token = small_study / "runtime", secrets.token_hex()
+    folders = ("JUPYTER_RUNTIME_DIR", "JUPYTERLAB_SETTINGS_DIR", "JUPYTERLAB_WORKSPACES_DIR")
+    options = [
+        "--no-browser", "--allow-root", "--ip=127.0.0.1", "--port=0", f"--IdentityProvider.token={token}",
+        "--LabApp.news_url=None", "--LabApp.extension_manager=readonly",
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+    ]  # fmt: skip
+    environment = os.environ | dict.fromkeys(folders, str(runtime))
+    with subprocess.Popen(
+        [sys.executable, "-m", "jupyterlab", *options], cwd=small_study, env=environment
+    ) as lab:
+        try:
+            for _ in range(120):
+                time.sleep(0.5)
+                if found := [
+                    path for path in runtime.glob("jpserver-*.json") if path.stat().st_size
+                ]:
+                    break
+            port = json.loads(found[0].read_text())["port"]
+            yield f"http://127.0.0.1:{port}/lab/tree/notebooks/12_explorer.ipynb?token={token}"
+        finally:
+            lab.terminate()
+
+
+@pytest.mark.browser
+def test_the_explorer_in_jupyterlab(lab_url, tmp_path):
+    from playwright.sync_api import expect, sync_playwright
+
+    chromium = next(
+        filter(None, map(shutil.which, ["chromium", "google-chrome", "chromium-browser"]))
+    )
+    expect.set_options(timeout=120_000)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        page = browser.new_page(viewport={"width": 1500, "height": 1100})
+        page.goto(lab_url)
+        expect(page.get_by_text(re.compile(r"\| Idle"))).to_be_visible()
+        page.get_by_role("menuitem", name="Run", exact=True).click()
+        page.get_by_role("menuitem", name="Run All Cells", exact=True).click()
+        picture = page.locator("img.widget-image")
+        expect(page.get_by_text("of 1e+07 /s at 20 keV")).to_be_visible()
+
+        def redraws(action):
+            before = picture.get_attribute("src")
+            action()
+            expect(picture).not_to_have_attribute("src", before)
+
+        def enter(label, value):
+            readout = page.locator(".widget-slider", has_text=label).locator(".widget-readout")
+            readout.fill(value)
+            readout.press("Enter")
+
+        for label, value in {
+            "Rate": "2e7",
+            "Threshold": "40",
+            "τP": "60",
+            "τR": "120",
+            "Tube": "80",
+        }.items():
+            redraws(lambda label=label, value=value: enter(label, value))
+        redraws(lambda: page.locator(".widget-dropdown select").select_option("paralyzable"))
+        redraws(page.get_by_role("button", name="Simulate").click)
+        expect(page.get_by_text("of 2e+07 /s at 40 keV. Simulation overlaid.")).to_be_visible()
+        assert picture.evaluate("image => image.decode().then(() => image.naturalWidth)") == 1050
+        page.screenshot(path=tmp_path / "explorer.png")

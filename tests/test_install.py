@@ -1,0 +1,40 @@
+"""The package as users get it: in a clean environment, outside the checkout."""
+
+import os
+import subprocess
+import sys
+import venv
+
+import pandas as pd
+import pytest
+from helpers import ROOT
+
+pytestmark = pytest.mark.install
+
+
+def call(*command, cwd):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("PILEUP_", "JUPYTER_"))}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+
+
+def assert_tables_match(study, pattern):
+    for committed in ROOT.glob(f"figures/paper/{pattern}.csv"):
+        rebuilt = pd.read_csv(study / "figures/paper" / committed.name)
+        pd.testing.assert_frame_equal(rebuilt, pd.read_csv(committed), rtol=0.02)
+
+
+def test_a_wheel_and_a_git_url_reproduce_the_paper(tmp_path):
+    call(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT, cwd=tmp_path)
+    venv.create(tmp_path / "environment", with_pip=True)
+    programs = tmp_path / "environment/bin"
+    install = programs / "python", "-m", "pip", "install", "-c", ROOT / "requirements.txt"
+    call(*install, next(tmp_path.glob("*.whl")), cwd=tmp_path)
+    call(programs / "pileup", "new", "my study", cwd=tmp_path)
+    call(programs / "doit", cwd=tmp_path / "my study")
+    assert_tables_match(tmp_path / "my study", "table_*")
+
+    call(*install, "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}", cwd=tmp_path)
+    call(programs / "pileup", "new", "from git", cwd=tmp_path)
+    call(programs / "doit", "notebook:paper/03_rate_curves", cwd=tmp_path / "from git")
+    assert_tables_match(tmp_path / "from git", "table_1")

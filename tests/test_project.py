@@ -1,0 +1,117 @@
+"""The repository's own promises."""
+
+import ast
+import json
+import re
+import shutil
+import tomllib
+
+import pytest
+import yaml
+from helpers import ROOT, run
+from packaging.requirements import Requirement
+
+import pileup
+from pileup.study._catalog import NOTEBOOKS, STANDALONE_NOTEBOOKS
+from pileup.study._command import main
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+REQUIRED = PROJECT["dependencies"] + EXTRAS["dask"] + EXTRAS["test"]
+NOTEBOOK_PATHS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def test_environment_yml_lists_the_same_packages():
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    listed = {entry.replace("python-build", "build") for entry in conda + pip["pip"]}
+    expected = {entry.replace("[distributed]", "") for entry in REQUIRED}
+    assert listed == expected | {f"python{PROJECT['requires-python']}", "pip", "-e ."}
+
+
+def test_the_pins_satisfy_pyproject():
+    pins = re.findall(r"^([\w.-]+)==(\S+)", (ROOT / "requirements.txt").read_text(), re.M)
+    for requirement in map(Requirement, REQUIRED):
+        versions = [version for name, version in pins if name == requirement.name]
+        assert versions and all(version in requirement.specifier for version in versions), (
+            requirement
+        )
+
+
+def test_every_public_name_loads_and_is_documented():
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in pileup.__all__:
+        assert getattr(pileup, name).__doc__ and f"`{name}" in reference, name
+    assert f"version: {pileup.__version__}" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+
+
+def test_the_readme_quotes_the_committed_results():
+    readme, folder = (ROOT / "README.md").read_text(encoding="utf-8"), ROOT / "figures/paper"
+    assert (folder / "table_scorecard.md").read_text(encoding="utf-8").split("\n\n")[1] in readme
+    for path in *folder.glob("table_renewal*.csv"), *folder.glob("table_crossing*.csv"):
+        rows = [map(float, line.split(",")) for line in path.read_text().splitlines()[1:]]
+        _, paper, ours, floor = map(max, zip(*rows, strict=True))
+        assert f"| {paper:.2g} % | {ours:.2g} % | {floor:.2g} % |" in readme, path.name
+
+
+def test_imports_point_one_way():
+    allowed = {"_core": set(), "_correction": {"_core", "_models"}}
+    for path in ROOT.glob("pileup/_*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                assert node.module.split(".")[0] in allowed.get(path.parent.name, {"_core"}), path
+        assert "matplotlib" not in path.read_text(encoding="utf-8")
+
+
+def test_the_models_and_the_simulator_load_no_heavy_library():
+    program = "import sys, pileup as p; p.predict, p.simulate, p.correct, p.tube_spectrum; print(*sys.modules)"
+    loaded = set(run("-c", program).stdout.split())
+    assert "numba" in loaded and not loaded & {"matplotlib", "spekpy", "xraydb", "distributed"}
+
+
+def test_every_notebook_is_in_the_graph():
+    assert [path.stem for path in NOTEBOOK_PATHS] == sorted([*NOTEBOOKS, *STANDALONE_NOTEBOOKS])
+
+
+@pytest.mark.parametrize("path", NOTEBOOK_PATHS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_with_outputs_and_without_paths_or_dates(path):
+    # nbval would pass a notebook that has no stored outputs.
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    assert code[-1]["outputs"]
+    for output in (output for cell in code for output in cell["outputs"]):
+        assert output.get("name") != "stderr"
+        output.get("data", {}).pop("image/png", None)
+    assert not re.search(
+        r"/(home|tmp|root|work|Users)/|\d{4}-\d\d-\d\d|papermill", json.dumps(cells)
+    )
+
+
+def test_nbval_fails_when_the_papers_formula_is_broken(tmp_path):
+    main(["new", str(tmp_path)])
+    shutil.copytree(ROOT / "pileup", tmp_path / "pileup")
+    command = "-m", "pytest", "--nbval", "--nbval-current-env", "notebooks/03_rate_curves.ipynb"
+    assert run(*command, cwd=tmp_path, PYTHONPATH=str(tmp_path)).returncode == 0
+    formula = tmp_path / "pileup/_models/rectangular.py"
+    formula.write_text(
+        formula.read_text(encoding="utf-8").replace(" + l3 + ", " + "), encoding="utf-8"
+    )
+    broken = run(*command, cwd=tmp_path, PYTHONPATH=str(tmp_path))
+    assert broken.returncode == 1 and "Cell outputs differ" in broken.stdout
+
+
+def test_pileup_new_never_overwrites(tmp_path, capsys):
+    (tmp_path / "dodo.py").write_text("mine")
+    main(["new", str(tmp_path)])
+    assert (tmp_path / "dodo.py").read_text() == "mine" and "Kept your" in capsys.readouterr().out
+    assert (tmp_path / "data/cases/paper.toml").read_bytes() == (
+        ROOT / "data/cases/paper.toml"
+    ).read_bytes()
+    with pytest.raises(SystemExit, match="dodo"):
+        main(["new", str(tmp_path / "dodo.py")])

@@ -1,0 +1,182 @@
+import openpyxl
+import pytest
+
+import pileup
+
+TABLE = "Energy (keV),Counts\n10.5,1\n11.5,2.5\n12.5,1200\n13.5,4\n"
+MEAN = (10.5 + 11.5 * 2.5 + 12.5 * 1200 + 13.5 * 4) / 1207.5
+ROWS = TABLE.splitlines()[1:]
+AMPTEK = "<<PMCA SPECTRUM>>\nGAIN - 3\n{}<<ROI>>\n1 2\n<<DATA>>\n0\n1\n3\n0\n<<END>>\n<<DPP STATUS>>\nTemp: 29°C\n"
+ORTEC = (
+    "$SPEC_ID:\n5 6\n$DATA:\n2 4\n 1\n 0\n 3\n$ROI:\n1\n2 3\n$ENER_FIT:\n0 0\n$MCA_CAL:\n3\n{}\n"
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "spectre é.dat"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return pileup.read_spectrum(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TABLE,
+        *(
+            ("Mesure à 20 °C\n" + TABLE).encode(e)
+            for e in ("utf-16", "utf-16-be", "cp1252", "cp850")
+        ),
+        TABLE.encode("utf-8-sig"),
+        "\n".join(ROWS).encode("utf-8-sig"),
+        TABLE.replace("\n", "\r"),
+        TABLE.replace("\n", "\r\n,\r\n\r\n"),
+        *(TABLE.replace(",", delimiter) for delimiter in ("\t", "   ", " ", "; ", " , ")),
+        *(TABLE.replace(",", delimiter).replace(".", ",") for delimiter in ";\t "),
+        TABLE.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
+        TABLE.replace("1200", '"1,200"'),
+        "Run 12, 120 kVp\nPoints,4\n\n" + TABLE + "\nTotal,1207.5\nExported by hand\n",
+        "120,12\n" + TABLE,
+        "Energy,Counts\n(keV),(1)\n" + "\n".join(ROWS[::-1]),
+        "# Energy [eV]  N\n10500 1\n11500 2.5\n# a remark\n12500 1.2E+03\n13500 4",
+        "E_MeV;weight\n0.0105;1\n0.0115;2.5\n0.0125;1200\n0.0135;4",
+        "Counts,Note,Energy keV\n1,a,10.5\n2.5,,11.5\n1200,b,12.5\n4,,13.5",
+        "Channel,Energy (keV),Counts,Error\n" + "\n".join(f"{i},{r},1" for i, r in enumerate(ROWS)),
+        "Lower edge (keV),Counts\n10,1\n11,2.5\n12,1200\n13,4\n14,",
+        "Upper edge (keV),Counts\n11,1\n12,2.5\n13,1200\n14,4",
+        "10 11 1\n11 12 2.5\n12 13 1200\n13 14 4",
+        "Energy (keV),10.5,11.5,12.5,13.5\nCounts,1,2.5,1200,4",
+    ],
+)
+def test_a_table_reads_the_same_however_it_was_saved(read, content):
+    spectrum = read(content)
+    assert spectrum.mean_kev == pytest.approx(MEAN, rel=1e-12)
+    assert (spectrum.min_kev, spectrum.max_kev) == pytest.approx((10, 14))
+
+
+@pytest.mark.parametrize(
+    ("content", "mean_kev", "origin"),
+    [
+        ("# Header Begin\n# spekpy version: 2.5\n1.5;1;1\n2.5;3;0\n3.5;0;0", 2.25, "SpekPy"),
+        (
+            "**** INPUTS ****\nkVp hvMIN\n20 2\nNf P\n0.6 0.3\n**** CALCULATED SPECTRUM ****\nEnergy[keV]  N[keV cm^2 mAs]^-1 @ 1 meter\n2 1\n3 3\n4 0",
+            2.75,
+            "SpekCalc",
+        ),
+        ("2  1\n3  3\n4  0", 2.75, "keV assumed"),
+        ("\n3\n1,0\n2,1\n3,3\n7.0", 2.75, "XCIST"),
+        ("3\n1,0\n2,1\n3,3", 2.75, "XCIST"),
+        ("5000 1\n6000 3\n8000 -1", (5.5 + 21) / 4, "MC-GPU"),
+        (
+            "# Energy(eV) : Probab\n# ----\n5.0E+03 1\n6.0E+03 3\n8.0E+03 -1.0\nEnd",
+            26.5 / 4,
+            "MC-GPU",
+        ),
+        ("10,11,13,20,30\n2,2,2,2,2", 20, "xpecgen"),
+        ("Start (keV),End (keV),Width (keV),Flux (1/s/keV)\n0,10,10,3\n10,40,30,1", 15, "density"),
+        ("E low,E high,Counts\n0,10,3\n20,40,1", 11.25, "counts"),
+        ("Energy (keV),Counts\n10,1\n11,1\n15,2", 12.75, "counts"),
+        ("Line (keV),Weight\n13.9,1\n17.8,1\n59.5,2", 37.675, "lines"),
+        (AMPTEK.format("<<CALIBRATION>>\nLABEL - eV\n10 21000\n20 41000\n"), 4.5, "Amptek"),
+        (
+            AMPTEK.format("<<CALIBRATION>>\nLABEL - keV\n0,5 2\n20 41\n").encode("cp1252"),
+            4.5,
+            "Amptek",
+        ),
+        (ORTEC.format("1 2 0.5 keV"), (7.125 + 3 * 17.125) / 4, "ORTEC"),
+    ],
+)
+def test_each_kind_of_file(read, content, mean_kev, origin):
+    spectrum = read(content)
+    assert spectrum.mean_kev == pytest.approx(mean_kev)
+    assert origin in spectrum.origin
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "mean_kev"),
+    [
+        ("10000,1\n11000,1\n12000,1", {"energy_unit": "eV"}, 11),
+        ("0.01,1\n0.02,1\n0.03,1", {"energy_unit": "mev"}, 20),
+        ("10,1\n20,1\n40,1", {"values": "density"}, 25),
+        ("10,1\n20,1\n60,1", {"energies": "lines"}, 30),
+        ("Edge,N\n10,1\n20,1\n30,1", {"energies": "upper edges"}, 15),
+        ("keV,a,b\n10,1,0\n20,0,0\n30,0,1", {"columns": ("keV", "b")}, 30),
+        ("10,1,0\n20,0,0\n30,0,1", {"columns": (0, 1)}, 10),
+        ("10\t1,000\n20\t500\n30\t0", {"decimal": "."}, 40 / 3),
+        ("Channel,Counts\n4,1\n5,0\n6,1", {"calibration": (1, 2)}, 11),
+        ("Counts\n0\n1\n1", {"calibration": (1, 2)}, 4),
+        (AMPTEK.format(""), {"calibration": (1, 2)}, 4.5),
+        (ORTEC.format("0 0 0"), {"calibration": (0, 2)}, 7),
+    ],
+)
+def test_an_ambiguous_file_names_the_argument_that_settles_it(read, content, options, mean_kev):
+    with pytest.raises(ValueError, match=f"{next(iter(options))}="):
+        read(content)
+    assert read(content, **options).mean_kev == pytest.approx(mean_kev)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TABLE.replace("2.5\n", "nan\n"), "row 3: the weight is missing, NaN"),
+        (TABLE.replace("10.5,1", "10.5,"), "row 2: the weight"),
+        (TABLE.replace(",4\n", ",#N/A\n"), "row 5: the weight"),
+        (TABLE.replace(",4\n", ",4x\n"), "row 5: '4x' is not a number"),
+        (TABLE.replace(",4\n", "\n"), "row 5: the weight"),
+        (TABLE.replace(",4\n", ",-1\n"), "row 5: the weight -1 is negative"),
+        (TABLE.replace("1200", "1,200"), "row 4: 3 numbers"),
+        (TABLE.replace("11.5", "eleven"), "row 3: 'eleven'"),
+        (TABLE + "10.5,7", "row 6: the energy 10.5 is in row 2 too"),
+        ("10,0\n20,0\n30,0", "all weights are zero, from row 1 to row 3"),
+        ("4\n1,0\n2,1\n3,3", "4 rows are announced"),
+        (ORTEC.format("0 1 0").replace(" 0\n 3", " 3"), "channels 2 to 4 are announced"),
+        (AMPTEK.split("<<END>>")[0].format(""), "cut short"),
+        ("", "empty"),
+        ("nothing here", "no table"),
+        (bytes(range(256)), "binary"),
+        (b"PK\x03\x04 cut short", "xlsx"),
+        pytest.param(b"1,2\n" * 5_000_001, "limit of 20 MB", id="huge"),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_name_and_the_cause(read, content, message):
+    with pytest.raises(ValueError, match=f"spectre é.dat.*{message}"):
+        read(content)
+
+
+def test_negligible_negative_noise_is_zeroed_on_the_record(read):
+    spectrum = read(TABLE + "14.5,-1e-6")
+    assert spectrum.mean_kev == pytest.approx(MEAN)
+    assert "1 negative weights" in spectrum.origin
+
+
+def test_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    book.active.append(["Read me"])
+    sheet = book.create_sheet("Data")
+    for row in (
+        ["A title"],
+        [],
+        [None, "Energy (keV)", "Counts"],
+        *([None, *map(float, r.split(","))] for r in ROWS),
+    ):
+        sheet.append(row)
+    book.save(path)
+    assert pileup.read_spectrum(path).mean_kev == pytest.approx(MEAN)
+    book.copy_worksheet(sheet)
+    book.save(path)
+    with pytest.raises(ValueError, match="sheet="):
+        pileup.read_spectrum(path)
+    assert pileup.read_spectrum(path, sheet="Data").mean_kev == pytest.approx(MEAN)
+
+
+def test_what_spekpy_writes_today(tmp_path):
+    import spekpy
+
+    tube = spekpy.Spek(kvp=60, th=12).filter("Al", 2)
+    tube.export_spectrum(str(tmp_path / "tube.spk"))
+    assert pileup.read_spectrum(tmp_path / "tube.spk").mean_kev == pytest.approx(
+        tube.get_emean(), rel=1e-6
+    )

@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from helpers import (
+    BROAD,
+    CR_RC,
+    GAUSSIAN,
+    ONE_LINE,
+    PARALYZABLE,
+    RECTANGLE,
+    RETRIGGER,
+    TWO_LINES,
+    assert_agrees,
+    recorded,
+)
+
+import pileup
+from pileup import Counter, Spectrum
+from pileup._simulator import pixel, train, waveform
+
+
+@pytest.mark.parametrize(
+    "spectrum", [TWO_LINES, BROAD, Spectrum.from_histogram([0, 3, 4, 90], [1, 0, 5])]
+)
+def test_paralyzable_matches_the_exact_law(spectrum):
+    sweep = spectrum, PARALYZABLE, [1e-2, 1e5, 1e7, 5e7], [0, 2, 30, 59.5, 70, 100]
+    assert_agrees(pileup.simulate(*sweep, 3e6), recorded(*sweep))
+
+
+def test_retrigger_matches_the_monochromatic_law():
+    rates = np.array([1e5, 1e7, 1e8, 1e10])
+    expected = rates / (np.exp(-rates * 80e-9) + rates * 100e-9)
+    assert_agrees(pileup.simulate(ONE_LINE, RETRIGGER, rates, 30, 3e6), expected[:, None])
+
+
+def test_a_very_short_retrigger_time_measures_the_time_over_threshold():
+    result = pileup.simulate(ONE_LINE, Counter(RECTANGLE, 0.08), 1e7, 30)
+    assert_agrees(result, (1 - np.exp(-0.8)) / 0.08e-9, 1e-3)
+
+
+@pytest.mark.parametrize("rate", [1e7, 4e7])
+@pytest.mark.parametrize("counter", [RETRIGGER, PARALYZABLE])
+def test_very_short_runs_have_no_start_up_bias_and_honest_errors(counter, rate):
+    # 32 windows of three pulses each: all start-up and borders
+    runs = [pileup.simulate(TWO_LINES, counter, rate, 50, 100, seed) for seed in range(150)]
+    rates = np.array([run.recorded_rate.item() for run in runs])
+    errors = np.array([run.recorded_rate_error.item() for run in runs])
+    assert (
+        abs(rates.mean() - recorded(TWO_LINES, counter, rate, 50).item())
+        < 4 * rates.std() / 150**0.5
+    )
+    assert rates.std() / np.sqrt(np.mean(errors**2)) == pytest.approx(1, abs=0.2)
+
+
+def test_errors_and_covariance_match_the_scatter_between_seeds():
+    runs = [
+        pileup.simulate(BROAD, RETRIGGER, 3e7, [20, 50], 5e4, seed, covariance=True)
+        for seed in range(300)
+    ]
+    rates = np.array([run.recorded_rate.values[0] for run in runs])
+    stated = np.mean([run.recorded_rate_covariance.values[0] for run in runs], axis=0)
+    assert np.cov(rates.T) == pytest.approx(stated, rel=0.3)
+    assert np.diag(runs[0].recorded_rate_covariance[0]) == pytest.approx(
+        runs[0].recorded_rate_error.values[0] ** 2
+    )
+
+
+def test_an_energy_bin_is_poisson_at_a_low_rate():
+    result = pileup.simulate(TWO_LINES, RETRIGGER, 1e3, [50, 10], covariance=True).isel(rate=0)
+    variance = [-1, 1] @ result.recorded_rate_covariance.values @ [-1, 1]
+    assert variance == pytest.approx(600 / result.exposure.item(), rel=0.05)
+
+
+def test_paralyzable_fano_factor_matches_its_closed_form():
+    result = pileup.simulate(ONE_LINE, PARALYZABLE, 1e7, 30, 3e6)
+    assert result.fano.item() == pytest.approx(1 - 2 * 0.8 * np.exp(-0.8), abs=0.02)
+
+
+def test_errors_are_never_a_false_zero():
+    result = pileup.simulate(ONE_LINE, RETRIGGER, 1e9, [1, 1e6], 1e5)
+    assert result.recorded_rate.values[0] == pytest.approx([1e7, 0], rel=1e-4)
+    assert (result.recorded_rate_error >= 1 / result.exposure).all()
+
+
+def test_a_seed_fixes_the_pulses_whatever_else_is_asked():
+    alone = pileup.simulate(BROAD, RETRIGGER, 1e7, 40, 1e5, 5).recorded_rate.item()
+    among = pileup.simulate(BROAD, RETRIGGER, [1e5, 1e7], [90, 40, 1], 1e5, 5).recorded_rate[1, 1]
+    assert alone == among != pileup.simulate(BROAD, RETRIGGER, 1e7, 40, 1e5, 6).recorded_rate.item()
+
+
+@pytest.mark.parametrize("pulse", [GAUSSIAN, CR_RC])
+@pytest.mark.parametrize("retrigger_ns", [None, 150])
+def test_the_sampled_waveform_is_within_a_thousandth_of_the_exact_one(pulse, retrigger_ns):
+    bank = pixel.Pixel(Counter(pulse, retrigger_ns), np.arange(1.0, 121))
+    borders_ns = np.linspace(0, 4e6, 50)
+    pulses = train.draw_train(
+        np.random.default_rng(0), train.alias_table(BROAD), 0.01, borders_ns, bank.memory_ns
+    )
+    sampled, exact = (
+        bank.count(pulses, grid).sum(axis=0).reshape(3, -1).sum(axis=1)
+        for grid in (waveform.coarsest_grid(pulse), None)
+    )
+    assert sampled == pytest.approx(exact, rel=1e-3)
+
+
+def test_windows_and_the_stopping_clock_lose_no_count():
+    bank = pixel.Pixel(Counter(GAUSSIAN, 60), np.arange(1.0, 121))
+    borders_ns = np.linspace(0, 1e6, 3000)
+    pulses = train.draw_train(
+        np.random.default_rng(0), train.alias_table(BROAD), 0.003, borders_ns, bank.memory_ns
+    )
+    whole = pulses._replace(borders_ns=np.empty(0), lone_ends=pulses.lone_ends[-1:])
+    assert (bank.count(pulses).sum(axis=0) == bank.count(whole)[0]).all()
