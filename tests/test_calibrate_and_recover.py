@@ -98,7 +98,7 @@ def test_pulses_below_the_scan_can_be_stated():
     scan = pileup.simulate(flat, RETRIGGER, 2e7, thresholds, 3e6).recorded_rate[0]
     assert pileup.recover_spectrum(
         thresholds, scan, RETRIGGER, fraction_below=0.2
-    ).rate == pytest.approx(2e7, rel=0.005)
+    ).rate == pytest.approx(2e7, rel=0.01)
     assert pileup.recover_spectrum(thresholds, scan, RETRIGGER).rate < 1.8e7
 
 

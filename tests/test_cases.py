@@ -7,7 +7,7 @@ import pileup
 from pileup.study import Study, tables
 from pileup.study._case import Case
 
-PAPER = (ROOT / "data/cases/paper.toml").read_text(encoding="utf-8")
+PAPER = (ROOT / "tests/formats/case_1.toml").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("data/cases/*.toml")), ids=lambda path: path.stem)

@@ -69,11 +69,11 @@ def test_retrigger_with_undershoot_at_a_low_rate():
     assert_agrees(pileup.simulate(*sweep, 1e6), recorded(*sweep), 0.01)
 
 
-@pytest.mark.filterwarnings("ignore::pileup.ModelRangeWarning")
 @pytest.mark.parametrize("retrigger_ns", [None, 150])
 def test_finite_and_bounded_over_the_whole_range(retrigger_ns):
     rates = np.array([0, 1e-9, 1, 1000]) / 80e-9
-    result = recorded(TWO_LINES, Counter(GAUSSIAN, retrigger_ns), rates, [0, 50, 1e3, 1e7])
+    with pytest.warns(pileup.ModelRangeWarning):
+        result = recorded(TWO_LINES, Counter(GAUSSIAN, retrigger_ns), rates, [0, 50, 1e3, 1e7])
     assert ((result >= 0) & (result <= 1e9 / (retrigger_ns or 80))).all()
     assert result[1, 1] == pytest.approx(0.4 * rates[1], rel=1e-6)
     assert result[3, :3] == pytest.approx(1e9 / retrigger_ns if retrigger_ns else 0, abs=1e-3)

@@ -123,6 +123,8 @@ def test_an_ambiguous_file_names_the_argument_that_settles_it(read, content, opt
     [
         (TABLE.replace("2.5\n", "nan\n"), "row 3: the weight is missing, NaN"),
         (TABLE.replace("10.5,1", "10.5,"), "row 2: the weight"),
+        (TABLE.replace("10.5,1", ",1"), "row 2: the energy is missing"),
+        (TABLE.replace("13.5", "about 13.5"), "row 5: 'about 13.5'"),
         (TABLE.replace(",4\n", ",#N/A\n"), "row 5: the weight"),
         (TABLE.replace(",4\n", ",4x\n"), "row 5: '4x' is not a number"),
         (TABLE.replace(",4\n", "\n"), "row 5: the weight"),

@@ -66,7 +66,9 @@ def test_sharing_follows_the_width_of_the_cloud():
     )  # mostly diffusion
     x = np.linspace(-1, 2, 601)
     along = special.ndtr((1 - x) / sigma) - special.ndtr(-x / sigma)
-    expected = integrate.trapezoid(integrate.trapezoid(np.outer(along, along) > 2 / 3, x), x)
+    expected = integrate.trapezoid(
+        integrate.trapezoid(1.0 * (np.outer(along, along) > 2 / 3), x), x
+    )
     found = detect(3, sensor, bin_kev=0.02)
     assert share(found, 2, 4) == pytest.approx(expected, rel=0.03)
     assert found.spectrum.mean_kev * found.pulses_per_photon == pytest.approx(3, rel=0.015)

@@ -72,7 +72,8 @@ def _inverse_curve(spectrum: Spectrum, counter: Counter, threshold_kev: float) -
     odds = curve / (ceiling - curve)
     first_cell, last_cell = (odds[[0, -1]].view(np.int64) >> _CELL_BITS) + 1
     log_cell_odds = np.log((np.arange(first_cell, last_cell + 2) << _CELL_BITS).view(float))
-    power = 1 / float(spline(fine[0], 1))
+    order = float(spline(fine[0], 1))  # m starts as n, or as n² if it takes two pulses, ...
+    power = 1 / (round(order) if abs(order - round(order)) < 1e-3 else order)
 
     def table(log_values: Floats, low_power: float) -> Table:
         values = np.exp(np.interp(log_cell_odds, np.log(odds), log_values))

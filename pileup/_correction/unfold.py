@@ -92,7 +92,7 @@ def recover_spectrum(
             if gain > 0:
                 bin_rates, fitted = trial, trial_fitted
                 break
-        if gain < 0.02 or l2ren(fitted, recorded) < 1e-8:
+        if gain < 0.02 * length or l2ren(fitted, recorded) < 1e-8:
             break
 
     rate, spectrum = scan.source(bin_rates)
@@ -163,7 +163,8 @@ class _Scan:
         levels_kev = np.union1d(np.linspace(0, self.thresholds_kev[-1], 256), self.thresholds_kev)
         overlap = np.array([rate * width_s])
         sums = pulse_sums(spectrum, levels_kev, overlap[0])
-        heights_kev = np.append(self.edges_kev[0], self.edges_kev[1:] + self.edges_kev[:-1]) / 2
+        unseen_kev = self.edges_kev[0] * (np.arange(16) + 0.5) / 16
+        heights_kev = np.append(unseen_kev, (self.edges_kev[1:] + self.edges_kev[:-1]) / 2)
         shifted_kev = self.thresholds_kev[:, None] - heights_kev
 
         def value_and_change(curve: Floats) -> tuple[Floats, Floats]:
@@ -178,7 +179,9 @@ class _Scan:
         if self.counter.retrigger_ns is not None:
             idle = recorded * (1 - recorded * self.counter.retrigger_ns / 1e9)
             slopes = idle[:, None] * width_s * (slopes / edges - 2 * low_change / low)
-        return slopes[:, 1:] + slopes[:, :1] * self.fraction_below / (1 - self.fraction_below)
+        unseen, seen = np.hsplit(slopes, [unseen_kev.size])
+        unseen_per_seen = self.fraction_below / (1 - self.fraction_below)
+        return seen + unseen_per_seen * unseen.mean(axis=1, keepdims=True)
 
 
 def _first_guess(scan: _Scan, recorded: Floats) -> Floats:

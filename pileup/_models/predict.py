@@ -18,6 +18,7 @@ from .sums import pulse_sums
 
 MODELS = ("best", "paper", "renewal", "crossing")
 MAX_OVERLAP = 1e4
+_RAREST = 1e-130  # counts per τP; the sums are cut off not far below
 
 
 def predict(
@@ -99,7 +100,7 @@ def evaluate(
             counts, values["fano"] = renewal_counts(
                 spectrum, sums, overlap, thresholds_kev, retrigger
             )
-        recorded = counts / width_s
+        recorded = np.where(counts < _RAREST, 0, counts) / width_s
     if counter.retrigger_ns is not None:  # rounding must not carry it past 1/τR
         tau_ns = counter.retrigger_ns
         recorded = np.minimum(recorded, min(1e9 / tau_ns, 1 / (tau_ns * 1e-9)))

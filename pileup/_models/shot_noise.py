@@ -149,6 +149,7 @@ def _slope_clip(
 
     Only the sign of the total slope is taken from the lattice, so steeper ones may be clipped.
     """
+    heights, weights = _merged(heights, weights, np.geomspace(1, heights[-1] + 2, 64))
     slopes = np.outer(heights, np.diff(shape) / np.diff(times_ns))
     travel = weights[:, None] * np.diff(np.minimum(np.outer(heights, shape), ceiling))
     typical = []

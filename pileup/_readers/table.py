@@ -94,8 +94,10 @@ def find_table(source: Source, decimal: str | None, rows: list[Row] | None = Non
     def is_data(index: int) -> bool:
         """Also a damaged row at either end, which must not pass for a title or footer."""
         row, width = live[index], len(live[complete[0]].cells)
-        if not looks_numeric(cells(row)[0]):
-            return parse(cells(row)[0] or "text", decimal) is not None and bool(numeric[index])
+        key, *others = cells(row)
+        if not looks_numeric(key):
+            damaged = parse(key, decimal) is not None or re.search(r"\d", key)
+            return bool(damaged and others and all(map(looks_numeric, others)))
         is_title = index < complete[0] and len(row.cells) == 1
         readable = all(parse(cell, decimal) is not None for cell in cells(row))
         return not is_title and (readable or len(row.cells) == width)

@@ -110,8 +110,8 @@ def _cleaned(
     # From the first to the last significant sample, and on to where the signal reaches zero.
     significant = np.flatnonzero(np.abs(averaged) > max(5 * noise / window**0.5, 1e-5 * peak))
     first, last = significant[[0, -1]]
-    before = np.flatnonzero(averaged[:first] * averaged[first] <= 0)
-    after = np.flatnonzero(averaged[last:] * averaged[last] <= 0)
+    before = np.flatnonzero(averaged[:first] * np.sign(averaged[first]) <= 1e-6 * peak)
+    after = np.flatnonzero(averaged[last:] * np.sign(averaged[last]) <= 1e-6 * peak)
     start = before[-1] if before.size else 0
     stop = last + after[0] + 1 if after.size else heights.size
     times_ns, heights = times_ns[start:stop], heights[start:stop]

@@ -2,6 +2,7 @@
 
 import difflib
 import hashlib
+import re
 import reprlib
 import tomllib
 from collections.abc import Iterator
@@ -128,14 +129,16 @@ def _settings(path: Path) -> Settings:
     try:
         if path.stem.startswith(".") or path.stat().st_size > _MAX_BYTES:
             raise ValueError("a case file has at most 1 MB, and its name does not start with a dot")
-        content = tomllib.loads(decoded(path.read_bytes())[0].removeprefix("\ufeff"))
+        text = decoded(path.read_bytes())[0].removeprefix("\ufeff")
+        content = tomllib.loads(re.sub(r"\r+\n?", "\n", text))
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     if (version := content.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise ValueError(
-            f"{path}: format_version is {version!r}, but this pileup reads {FORMAT_VERSION}"
+            f"{path}: format_version is {version!r}, but must be the number {FORMAT_VERSION} "
+            "(a higher one needs a newer pileup)"
         )
     try:
         return Settings.model_validate(content)

@@ -65,9 +65,13 @@ class _NotebookFigure(Figure):
 
 
 def panels(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 4), **options: Any
+    rows: int = 1,
+    columns: int = 1,
+    size: tuple[float, float] = (7.5, 4),
+    layout: Any = "constrained",
+    **options: Any,
 ) -> tuple[Figure, Any]:
-    figure = _NotebookFigure(figsize=size, layout="constrained")
+    figure = _NotebookFigure(figsize=size, layout=layout)
     return figure, figure.subplots(rows, columns, **options)
 
 

@@ -150,8 +150,9 @@ class Explorer:
 @styled
 def _picture(spectrum: Spectrum, sweeps: Any, results: dict[str, Any]) -> bytes:
     (rate, thresholds_kev), (rates, threshold_kev) = sweeps
-    figure, (integral, differential, curve) = panels(1, 3, (10.5, 3.4))
-    figure.set_layout_engine("none")  # twice as quick to draw
+    figure, (integral, differential, curve) = panels(
+        1, 3, (10.5, 3.4), layout=None
+    )  # twice as quick to draw
     figure.subplots_adjust(0.07, 0.15, 0.99, 0.92, wspace=0.3)
     curves = {
         "No pileup": (
