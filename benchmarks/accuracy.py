@@ -26,6 +26,7 @@ def shapes() -> dict[str, pileup.Pulse]:
         "Triangle": pileup.SampledPulse([0, 1, 4], [0, 1, 0]),
         "CR-RC": pileup.SampledPulse(t, t * np.exp(-t)),
         "Bipolar": pileup.SampledPulse(t, t * (2 - t) * np.exp(-t)),
+        "Ringing": pileup.SampledPulse(t, np.sin(2 * t) * np.exp(-t / 2)),
         "Trapezoid, steep edges": pileup.SampledPulse([0, 5, 80, 85], [0, 1, 1, 0]),
     }
     return {name: pulse.stretched(80 / pulse.fwhm_ns) for name, pulse in pulses.items()}
@@ -54,10 +55,12 @@ def crossing(study: Study) -> None:
     print("|---|---|---|---|---|---|")
     warnings.simplefilter("ignore", pileup.ModelRangeWarning)
     rates = np.array([1e5, 1e6, 5e6, 1e7, 2e7, 5e7])
-    for shape, pulse in shapes().items():
+    cases = [(shape, pulse, 150) for shape, pulse in shapes().items()]
+    cases.append(("Asymmetric Gaussian, τR = 20 ns", shapes()["Asymmetric Gaussian"], 20))
+    for shape, pulse, retrigger_ns in cases:
         for name, spectrum in ("Paper's", study.spectrum), ("Two lines", TWO_LINES):
             quiet, warned = [], 0.0
-            for counter in pileup.Counter(pulse), pileup.Counter(pulse, 150):
+            for counter in pileup.Counter(pulse), pileup.Counter(pulse, retrigger_ns):
                 sweep = spectrum, counter, rates, THRESHOLDS_KEV
                 size = excess(pileup.predict(*sweep), pileup.simulate(*sweep, 3_000_000))
                 doubtful = np.any([size < 0, *doubts(*sweep).values()], axis=0)

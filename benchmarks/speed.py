@@ -38,21 +38,28 @@ def timed(action: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
 
 
 def ours(
-    counter: pileup.Counter, rate: float, pulses: int, cores: int, one_line: bool = False
+    counter: pileup.Counter,
+    rate: float,
+    pulses: int,
+    cores: int,
+    one_line: bool = False,
+    repeats: int = 3,
 ) -> tuple[float, xr.Dataset]:
     """Nanoseconds per pulse, and the result."""
     spectrum = pileup.Spectrum.from_lines(60, 1) if one_line else study().spectrum
     with ThreadPoolExecutor(cores) as pool:
         sweep = spectrum, counter, rate, 30 if one_line else THRESHOLDS_KEV
         seconds, result = timed(
-            lambda: pileup.simulate(*sweep, pulses, executor=pool, progress=False)
+            lambda: pileup.simulate(*sweep, pulses, executor=pool, progress=False), repeats
         )
     return seconds / pulses * 1e9, result
 
 
-def theirs(method: Callable[[int], Any], pulses: int, reference: xr.Dataset) -> float:
+def theirs(
+    method: Callable[[int], Any], pulses: int, reference: xr.Dataset, repeats: int = 3
+) -> float:
     """Nanoseconds per pulse, once the result is seen to agree with ours."""
-    seconds, rates = timed(lambda: method(pulses))
+    seconds, rates = timed(lambda: method(pulses), repeats)
     one_count = reference.rate.item() / pulses
     error = reference.recorded_rate_error.values[0] * np.sqrt(1 + reference.pulses / pulses)
     worst = np.max(np.abs(rates - reference.recorded_rate.values[0]) / (error + 2 * one_count))
@@ -69,22 +76,28 @@ def row(name: str, values: list[float], unit: str) -> None:
 def simulator() -> None:
     rectangle, spectrum = study().rectangle, study().spectrum
     times_ns = round(rectangle.pulse.fwhm_ns), round(rectangle.retrigger_ns or 0)
-    one, two, shaped, loop = np.zeros((4, len(RATES)))
-    for i, rate in enumerate(RATES):
-        one[i], _ = ours(rectangle, rate, 20_000_000, 1)
-        two[i], reference = ours(rectangle, rate, 20_000_000, 2)
-        shaped[i], _ = ours(study().counter, rate, 10_000_000, 2)
+
+    def one_round(rate: float) -> list[float]:
+        shaped, _ = ours(study().counter, rate, 10_000_000, 2, repeats=1)
+        one, _ = ours(rectangle, rate, 40_000_000, 1, repeats=1)
+        two, reference = ours(rectangle, rate, 40_000_000, 2, repeats=1)
         job = spectrum, *times_ns, rate, THRESHOLDS_KEV
-        loop[i] = theirs(partial(baselines.event_loop, *job), 500_000, reference)
+        loop = theirs(partial(baselines.event_loop, *job), 500_000, reference, repeats=1)
+        grid = np.nan
         if rate == 1e7:
-            grid = theirs(partial(baselines.time_grid, *job), 50_000, reference) / two[i]
-    floor = timed(lambda: baselines.floor(2**24))[0] / 2**24 * 1e9
-    row("Rectangular, two cores", list(two), "ns per pulse")
-    row("Against (b), the plain event loop", list(loop / two), "times faster")
-    row("Against (a), the paper's method, at 1e7 /s", [grid], "times faster")
-    row("One core against (d), the random numbers alone", list(one / floor), "times slower")
-    row("Shaped pulse against rectangular", list(shaped / two), "times slower")
-    row("Two cores against one", list(one / two), "times faster")
+            grid = theirs(partial(baselines.time_grid, *job), 50_000, reference, repeats=1)
+        floor = timed(lambda: baselines.floor(2**24), 1)[0] / 2**24 * 1e9
+        return [two, loop / two, grid / two, one / floor, shaped / two, one / two]
+
+    # Ratios within a round, then their median: a shared machine's speed drifts by the second.
+    medians = np.median([[one_round(rate) for rate in RATES] for _ in range(9)], axis=0)
+    two, loop, grid, floor, shaped, cores = medians.T.tolist()
+    row("Rectangular, two cores", two, "ns per pulse")
+    row("Against (b), the plain event loop", loop, "times faster")
+    row("Against (a), the paper's method, at 1e7 /s", grid[1:2], "times faster")
+    row("One core against (d), the random numbers alone", floor, "times slower")
+    row("Shaped pulse against rectangular", shaped, "times slower")
+    row("Two cores against one", cores, "times faster")
 
 
 def peer() -> None:

@@ -57,6 +57,7 @@ def test_rectangles_match_the_plain_counter_ties_included(pulses, width, retrigg
     counter = Counter(RectangularPulse(width / 10), retrigger and retrigger / 10)
     counts = pileup.count(times / 10, energies, counter, thresholds)
     assert counts.tolist() == [count_samples(signal, level, retrigger) for level in thresholds]
+    assert pileup.count(times / 10, energies, counter, 0) == counts[0]  # a path of its own
 
 
 @pytest.mark.parametrize("pulse", [GAUSSIAN, TRIANGLE, BIPOLAR])

@@ -64,6 +64,15 @@ def test_retrigger_follows_the_simulation(pulse, tolerance):
     assert abs(recorded(*sweep, "paper") / simulation.recorded_rate - 1).max() > 0.05
 
 
+def test_a_ringing_pulse_is_right_at_a_low_rate_and_bounded_at_a_high_one():
+    t = np.linspace(0, 14, 141)
+    counter = Counter(SampledPulse(78 * t, np.sin(2 * t) * np.exp(-t / 2)), 150)
+    with pytest.warns(pileup.ModelRangeWarning, match="rings"):
+        slow, fast = recorded(TWO_LINES, counter, [2e4, 1e8], [0.5, 5, 20])
+    assert_agrees(pileup.simulate(TWO_LINES, counter, 2e4, [0.5, 5, 20]), slow[None], 0.01)
+    assert ((fast > 1e6) & (fast <= 1e9 / 150)).all()
+
+
 def test_retrigger_with_undershoot_at_a_low_rate():
     sweep = BROAD, Counter(BIPOLAR, 150), 1e6, [20, 40, 60]
     assert_agrees(pileup.simulate(*sweep, 1e6), recorded(*sweep), 0.01)
@@ -83,7 +92,8 @@ def test_finite_and_bounded_over_the_whole_range(retrigger_ns):
 @pytest.mark.parametrize(
     ("spectrum", "counter", "threshold", "reason"),
     [
-        (BROAD, Counter(GAUSSIAN, 40), 20, "τR below"),
+        (BROAD, Counter(GAUSSIAN, 10), 20, "τR below"),
+        (BROAD, Counter(SampledPulse([0, 60, 120, 180, 240], [0, 1, 0, 0.3, 0]), 150), 20, "rings"),
         (BROAD, Counter(BIPOLAR, 150), 20, "undershoot"),
         (BROAD, Counter(SampledPulse([0, 1, 80, 81], [0, 1, 1, 0]), 150), 20, "steep edges"),
         (TWO_LINES, Counter(GAUSSIAN, 150), 68, "of a line"),

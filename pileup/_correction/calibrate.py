@@ -45,11 +45,17 @@ class Calibration:
         lines = [
             f"{name}: not determined by these data"
             if name in self.undetermined
-            else f"{name} = {value:.6g} ± {self.errors[name]:.2g}"
+            else f"{name} = {_with_error(value, self.errors[name])}"
             for name, value in self.values.items()
         ]
         fit = f"χ² = {self.chi_square:.1f} for {self.degrees_of_freedom} degrees of freedom"
         return "\n".join([*lines, fit if self.chi_square >= 0 else "errors from the scatter"])
+
+
+def _with_error(value: float, error: float) -> str:
+    """Both to the second digit of the error."""
+    decimals = 1 - int(np.floor(np.log10(max(error, 1e-9 * value))))
+    return f"{round(value, decimals):.10g} ± {round(error, decimals):.10g}"
 
 
 def calibrate(

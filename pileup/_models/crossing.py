@@ -35,7 +35,7 @@ def crossing_rate(
     """Recorded counts per second over (rate, threshold)."""
     pulse, rates_per_ns = counter.pulse, rates / 1e9
     lone_edges = lone_counts(spectrum, Counter(pulse), thresholds_kev)
-    low, edges, lone_share = _rice(spectrum, pulse, rates_per_ns, thresholds_kev, lone_edges)
+    low, edges = _rice(spectrum, pulse, rates_per_ns, thresholds_kev, lone_edges)
     if counter.retrigger_ns is None:
         recorded = edges * 1e9
     else:
@@ -43,6 +43,9 @@ def crossing_rate(
         # Lone pulses are known exactly, so the lattice's error on their share is taken out.
         lone = lone_counts(spectrum, counter, thresholds_kev)
         exact = np.log(np.maximum(lone_edges, 1e-300) / np.maximum(lone, 1e-300))
+        lone_share = np.minimum(np.outer(rates_per_ns, lone_edges) * low, edges) / np.maximum(
+            edges, 1e-300
+        )
         wait = np.exp(log_factor + lone_share * (exact - lone_log_factor)) * low**2
         saturated = (low < 1e-7) | ((edges == 0) & (low < 0.5))
         cycle = np.where(saturated, 1, counter.retrigger_ns * edges + wait)
@@ -67,8 +70,8 @@ def _has_undershoot(pulse: Pulse) -> bool:
 def _rice(
     spectrum: Spectrum, pulse: Pulse, rates_per_ns: Floats, thresholds_kev: Floats, lone: Floats
 ) -> Floats:
-    """Q, r in 1/ns, and the share of r that lone pulses make."""
-    result = np.zeros((3, rates_per_ns.size, thresholds_kev.size))
+    """Q, and r in 1/ns. `lone` is the exact number of crossings by a lone pulse."""
+    result = np.zeros((2, rates_per_ns.size, thresholds_kev.size))
     undershoot = _has_undershoot(pulse)
     resolution = _FINE_WITH_UNDERSHOOT if undershoot else _FINE
     # Undershoot needs a deeper lattice at a higher rate. Neighbours are blended, so that the
@@ -84,14 +87,9 @@ def _rice(
                 empty, occupied = noise.empty(rate), noise.occupied(rate)
                 piled = np.mean(noise.crossings(occupied, levels), axis=0)
                 piled[piled < 1e-9 * np.abs(occupied[0]).max()] = 0  # rounding noise
-                edges = piled + empty * lone[columns]
-                result[:, row, columns] += shares[row] * np.array(
-                    [
-                        np.clip(empty + noise.low(occupied, levels), 0, 1),
-                        rate * edges,
-                        empty * lone[columns] / np.maximum(edges, 1e-300),
-                    ]
-                )
+                low = np.clip(empty + noise.low(occupied, levels), 0, 1)
+                edges = rate * (piled + empty * lone[columns])
+                result[:, row, columns] += shares[row] * np.array([low, edges])
     return result
 
 
@@ -139,6 +137,7 @@ def _log_factor_on(
 
     noise = ShotNoise(*lattice)
     thresholds_kev = _clear_of_lines(lattice[0], thresholds_kev, noise.cell_kev, lattice[2])
+    thresholds_kev = np.maximum(thresholds_kev, 2 * noise.cell_kev)  # undershoot makes it coarse
     states = [state(noise, rate) for rate in rates_per_ns]
     low = np.array([noise.low(each, thresholds_kev) for each in states])
     edges = np.array([noise.crossings(each, thresholds_kev) for each in states]).transpose(1, 0, 2)

@@ -125,7 +125,8 @@ def undershoot_depth_kev(
     mean_pulses = rate_per_ns * np.outer(weights, np.gradient(at_ns))
     tilts = np.geomspace(0.003, 100, 60) / -levels_kev.min()
     moments = [np.exp(logsumexp(-tilt * levels_kev, b=mean_pulses)) for tilt in tilts]
-    others_kev = max(float(np.min((moments - mean_pulses.sum() + rarity) / tilts)), 0)
+    # Taking no credit for a positive mean also keeps the damped transform from overflowing.
+    others_kev = float(np.min((np.maximum(moments - mean_pulses.sum(), 0) + rarity) / tilts))
     return others_kev - shape.min() * spectrum.max_kev  # the pulse that crosses adds its own
 
 

@@ -26,6 +26,7 @@ class Pixel:
         self.memory_ns = memory_ns(counter)
         levels, self.columns = np.unique(quanta(thresholds_kev), return_inverse=True)
         self.ladder = make_ladder(levels.astype(float))
+        self._top_level = float(levels[-1])
         self.lone_steps = lone_pulse_steps(counter)
 
     def count(self, train: Train, grid: waveform.Grid | None = None) -> Floats:
@@ -37,7 +38,7 @@ class Pixel:
         bank.feed_lone_pulses(train.lone_heights, train.lone_ends, *self.lone_steps)
         pulse, pulses = self.counter.pulse, (train.times_ns, train.heights)
         if isinstance(pulse, RectangularPulse):
-            for piece in waveform.steps(*pulses, pulse.width_ns, tie_ns):
+            for piece in waveform.steps(*pulses, pulse.width_ns, tie_ns, self._top_level):
                 bank.feed_steps(*piece)
         else:
             pieces = waveform.samples(*pulses, grid) if grid else waveform.corners(*pulses, pulse)

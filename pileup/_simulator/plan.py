@@ -23,7 +23,7 @@ _WANTED_WINDOWS = 16_384  # gives the Fano factor to 1.1 %
 _MIN_WINDOWS = 32
 _WINDOW_MEMORIES = 64
 _WARM_UP_MEMORIES = 16
-_STRETCH_PULSES = 2**15
+_STRETCH_PULSES = 2**16
 _PART_COST_NS = 1e8  # short enough for Ctrl-C, long enough for a cluster
 
 

@@ -22,10 +22,33 @@ _MAX_SHAPE_ERROR = 8e-4
 _kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
-def steps(times_ns: Floats, heights: Floats, width_ns: float, tie_ns: float) -> Pieces:
-    """The level after each edge of a train of rectangles. Edges within `tie_ns` are one."""
+def steps(
+    times_ns: Floats, heights: Floats, width_ns: float, tie_ns: float, ceiling: float
+) -> Pieces:
+    """The level after each edge of a train of rectangles. Edges within `tie_ns` are one.
+
+    Levels above `ceiling` need not be told apart.
+    """
     if times_ns.size:
-        yield _steps(times_ns, heights, width_ns, tie_ns)
+        kernel = _busy_periods if heights.min() > ceiling else _steps
+        yield kernel(times_ns, heights, width_ns, tie_ns)
+
+
+@_kernel
+def _busy_periods(
+    times_ns: Floats, heights: Floats, width_ns: float, tie_ns: float
+) -> tuple[Floats, Floats]:
+    """Where every pulse passes every threshold, only the gaps between pulses matter."""
+    edges_ns, size = np.empty(2 * times_ns.size), np.uint64(1)
+    edges_ns[0] = times_ns[0]
+    for p in range(times_ns.size - 1):
+        end_ns, next_ns = times_ns[p] + width_ns, times_ns[p + 1]
+        edges_ns[size], edges_ns[size + np.uint64(1)] = end_ns, next_ns
+        size += np.uint64(2) * np.uint64(next_ns - end_ns > tie_ns)
+    edges_ns[size] = times_ns[-1] + width_ns
+    levels = np.zeros(np.int64(size) + 1)
+    levels[::2] = heights[0]
+    return edges_ns[: levels.size], levels
 
 
 @_kernel

@@ -39,7 +39,7 @@ def execute(source: Path, target: Path, parameters: dict[str, str]) -> None:
             kernel_name="python3",
             cwd=source.parent,
             progress_bar=False,
-            extra_arguments=["--log-level=ERROR"],
+            extra_arguments=["--log-level=CRITICAL"],  # a kernel logs its own shutdown as an error
         )
     except papermill.PapermillExecutionError as error:
         raise ValueError(

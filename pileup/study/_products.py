@@ -75,8 +75,8 @@ def unpacked(stored: xr.Dataset, stage: str) -> Spectrum:
 
 
 def both_modes(rectangle: Counter) -> dict[str, Counter]:
-    """The same pulse with and without retrigger. A paralyzable case gets the shortest τR."""
-    retrigger_ns = rectangle.retrigger_ns or rectangle.pulse.fwhm_ns
+    """The same pulse with and without retrigger. A paralyzable case gets τR = 1.25 τP."""
+    retrigger_ns = rectangle.retrigger_ns or 1.25 * rectangle.pulse.fwhm_ns
     return {
         "retrigger": Counter(rectangle.pulse, retrigger_ns),
         "paralyzable": Counter(rectangle.pulse),

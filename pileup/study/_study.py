@@ -47,7 +47,7 @@ class Study:
 
     @property
     def both_modes(self) -> dict[str, Counter]:
-        """The rectangle as "retrigger" (with τR = τP if it has none) and as "paralyzable"."""
+        """The rectangle as "retrigger" (with τR = 1.25 τP if it has none) and as "paralyzable"."""
         return _products.both_modes(self.rectangle)
 
     @cached_property

@@ -47,7 +47,7 @@ def trends(study: Study, threshold_kev: float, losses: Sequence[float]) -> list[
     tables = [
         table("τP (ns)" + (", at fixed τR/τP" if ratio else ""), "Incoming rate (1/s)", by_width),
         table(
-            "τR (ns), at fixed τP",
+            "τR (ns), at fixed τP" if ratio else "τR (ns), if it had retrigger",
             "Incoming rate (1/s)",
             {each: rates(width_ns, each) for each in retriggers_ns},
         ),

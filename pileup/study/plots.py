@@ -184,11 +184,7 @@ def spectra(
     per_kev = "keV" in rate.units
     grid[0, 0].set_ylabel("Recorded rate " + ("(1/(s keV))" if per_kev else "(1/s)"))
     clear = rate.where(abs(rate) > 3 * simulation.recorded_rate_error)
-    if clear.min() < 0:  # a paralyzable counter counts more as the threshold rises
-        grid[0, 0].set_yscale(
-            "symlog", linthresh=10 ** np.floor(np.log10(float(abs(rate).max()) / 1e4))
-        )
-    elif clear.notnull().any():
+    if clear.min() > 0:  # a paralyzable counter's slope changes sign, and stays on a linear axis
         grid[0, 0].set(
             yscale="log", ylim=(max(clear.min() / 2, rate.max() / 1e7), 2.5 * rate.max())
         )
