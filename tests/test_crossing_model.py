@@ -95,6 +95,7 @@ def test_finite_and_bounded_over_the_whole_range(retrigger_ns):
         (BROAD, Counter(GAUSSIAN, 10), 20, "τR below"),
         (BROAD, Counter(SampledPulse([0, 60, 120, 180, 240], [0, 1, 0, 0.3, 0]), 150), 20, "rings"),
         (BROAD, Counter(BIPOLAR, 150), 20, "undershoot"),
+        (BROAD, Counter(BIPOLAR.stretched(10)), 20, "overlapping"),
         (BROAD, Counter(SampledPulse([0, 1, 80, 81], [0, 1, 1, 0]), 150), 20, "steep edges"),
         (TWO_LINES, Counter(GAUSSIAN, 150), 68, "of a line"),
         (BROAD, Counter(GAUSSIAN), 2000, "16 mean"),

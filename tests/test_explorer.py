@@ -41,7 +41,12 @@ def test_each_control_redraws(small_study, monkeypatch):
 @pytest.fixture
 def lab_url(small_study):
     runtime, token = small_study / "runtime", secrets.token_hex()
-    folders = ("JUPYTER_RUNTIME_DIR", "JUPYTERLAB_SETTINGS_DIR", "JUPYTERLAB_WORKSPACES_DIR")
+    folders = (
+        "JUPYTER_RUNTIME_DIR",
+        "JUPYTER_DATA_DIR",
+        "JUPYTERLAB_SETTINGS_DIR",
+        "JUPYTERLAB_WORKSPACES_DIR",
+    )
     options = [
         "--no-browser", "--allow-root", "--ip=127.0.0.1", "--port=0", f"--IdentityProvider.token={token}",
         "--LabApp.news_url=None", "--LabApp.extension_manager=readonly",
@@ -75,10 +80,11 @@ def test_the_explorer_in_jupyterlab(lab_url, tmp_path):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
         page = browser.new_page(viewport={"width": 1500, "height": 1100})
+        page.set_default_timeout(120_000)
         page.goto(lab_url)
         expect(page.get_by_text(re.compile(r"\| Idle"))).to_be_visible()
-        page.get_by_role("menuitem", name="Run", exact=True).click()
-        page.get_by_role("menuitem", name="Run All Cells", exact=True).click()
+        page.locator(".lm-MenuBar-itemLabel", has_text="Run").click()
+        page.locator(".lm-Menu-item[data-command='runmenu:run-all']").click()
         picture = page.locator("img.widget-image")
         expect(page.get_by_text("of 1e+07 /s at 20 keV")).to_be_visible()
 

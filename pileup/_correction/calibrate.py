@@ -13,6 +13,7 @@ from .._core.counter import Counter, check_counter
 from .._core.lone_pulse import lone_counts
 from .._core.spectrum import Spectrum, check_spectrum
 from .._models.predict import MAX_OVERLAP, evaluate, resolve_model
+from .._models.sums import poisson, pulse_sums
 from .correct import CorrectionWarning
 
 _SEARCH_RANGE = np.log(100)  # each way from the starting values
@@ -138,8 +139,11 @@ def calibrate(
     if simultaneous is None:
         simultaneous = "pulses" in measurements.attrs
     frames = rows if simultaneous else np.arange(rows.size)
-    idle = np.maximum(1 - expected["recorded_rate"] * (fitted.retrigger_ns or 0) / 1e9, 1e-12)
-    relative = scatter * _spread(fit.jac, expected["recorded_rate"] / idle, frames)
+    incoming = drive * values.get("scale", 1)
+    marks = _sharing_marks(
+        spectrum, fitted, incoming, points.threshold.values, expected["recorded_rate"]
+    )
+    relative = scatter * _spread(fit.jac, marks, frames)
     relative[(relative > _MAX_RELATIVE_ERROR) | (np.abs(shifts) > 0.99 * _SEARCH_RANGE)] = np.inf
     result = Calibration(
         fitted,
@@ -149,7 +153,7 @@ def calibrate(
         chi_square if has_errors else np.nan,
         freedom,
         points.assign(
-            rate=("point", drive * values.get("scale", 1), {"units": "1/s"}),
+            rate=("point", incoming, {"units": "1/s"}),
             fitted_rate=("point", expected["recorded_rate"], {"units": "1/s"}),
             recorded_rate_error=("point", used_errors * scatter, {"units": "1/s"}),
             residual=("point", fit.fun / max(scatter, 1e-300), {"units": "1"}),
@@ -196,19 +200,30 @@ def _errors(points: xr.Dataset, expected: dict[str, Floats]) -> Floats:
     return np.sqrt(np.maximum(variance, 1)) / exposure_s
 
 
-def _spread(jacobian: Floats, live_rates: Floats, frames: np.ndarray) -> Floats:
-    """The standard errors of weighted least squares, with correlated points inside a frame.
+def _sharing_marks(
+    spectrum: Spectrum, counter: Counter, rates: Floats, thresholds_kev: Floats, recorded: Floats
+) -> Floats:
+    """Rows of numbers whose ratios, smaller over larger, multiply to two points' correlation.
 
-    What triggers an idle counter at a higher threshold is taken to trigger one at a lower too.
-    That is exact at low rates, and close to the simulated covariance at high ones.
+    What triggers an idle counter at a higher threshold also triggers one at a lower, if that is
+    idle too. This is exact at low rates, and close to the simulated covariance at high ones.
     """
+    if counter.retrigger_ns is not None:
+        return np.sqrt([recorded / np.maximum(1 - recorded * counter.retrigger_ns / 1e9, 1e-12)])
+    overlap = np.minimum(rates * counter.pulse.fwhm_ns / 1e9, MAX_OVERLAP)
+    below = pulse_sums(spectrum, thresholds_kev, overlap.max()).below
+    return np.array([np.sqrt(recorded), np.einsum("pi,ip->p", poisson(overlap, len(below)), below)])
+
+
+def _spread(jacobian: Floats, marks: Floats, frames: np.ndarray) -> Floats:
+    """The standard errors of weighted least squares, with correlated points inside a frame."""
     left, strengths, right = np.linalg.svd(jacobian, full_matrices=False)
     response = right.T / np.maximum(strengths, 1e-9) @ left.T
     variance = np.zeros(len(response))
     for frame in np.unique(frames):
         inside = frames == frame
-        rates = np.maximum(live_rates[inside], 1e-100)
-        correlation = np.sqrt(np.minimum.outer(rates, rates) / np.maximum.outer(rates, rates))
+        logs = np.log(np.maximum(marks[:, inside], 1e-100))
+        correlation = np.exp(-np.abs(logs[:, :, None] - logs[:, None]).sum(axis=0))
         variance += np.einsum("pi,ij,pj->p", response[:, inside], correlation, response[:, inside])
     return np.sqrt(variance)
 

@@ -26,6 +26,7 @@ def doubts(
     steep = travel[travel * pulse.fwhm_ns > 8 * np.diff(times_ns)].sum() > travel.sum() / 4
     found = {
         "thresholds above 16 mean pulse heights": thresholds_kev > 16 * spectrum.mean_kev,
+        "undershoot with over 8 pulses overlapping": (shape.min() < -0.1) & (overlap > 8.1),
         "thresholds within 1 % of a line": (distance < 0.01) & (overlap > 0.002),
         "steep edges on a line spectrum": (steep and lines_kev.size > 0) & (overlap > 0.002),
     }

@@ -19,6 +19,7 @@ _STYLE: Any = [
     "default",
     {
         "axes.prop_cycle": cycler(color=COLOURS),
+        "axes.formatter.limits": (-3, 4),
         "axes.grid": True,
         "axes.titlesize": "medium",
         "axes.axisbelow": True,
