@@ -64,12 +64,10 @@ def crossing(study: Study) -> None:
                 sweep = spectrum, counter, rates, THRESHOLDS_KEV
                 size = excess(pileup.predict(*sweep), pileup.simulate(*sweep, 3_000_000))
                 doubtful = np.any([size < 0, *doubts(*sweep).values()], axis=0)
-                quiet.append(size * ~doubtful)
+                quiet.append("always warns" if doubtful.all() else f"{size[~doubtful].max():.1f}")
                 warned = max(warned, (size * doubtful).max())
-            worst = quiet[0].max(), size[0].max(), quiet[1].max(), warned
-            print(
-                f"| {shape} | {name} | {' | '.join(f'{each:.1f}' for each in worst)} |", flush=True
-            )
+            cells = shape, name, quiet[0], f"{size[0].max():.1f}", quiet[1], f"{warned:.1f}"
+            print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def grid(study: Study) -> None:

@@ -97,6 +97,7 @@ def test_finite_and_bounded_over_the_whole_range(retrigger_ns):
         (BROAD, Counter(BIPOLAR, 150), 20, "undershoot"),
         (BROAD, Counter(BIPOLAR.stretched(10)), 20, "overlapping"),
         (BROAD, Counter(SampledPulse([0, 1, 80, 81], [0, 1, 1, 0]), 150), 20, "steep edges"),
+        (TWO_LINES, Counter(GAUSSIAN, 40), 50, "τR below"),
         (TWO_LINES, Counter(GAUSSIAN, 150), 68, "of a line"),
         (BROAD, Counter(GAUSSIAN), 2000, "16 mean"),
     ],

@@ -76,7 +76,7 @@ def calibrate(
     counter
         Gives the pulse shape, the counting mode and the starting values.
     fit_scale
-        Also fit incoming rate = scale × `drive` (or × `rate`). By default, if there is a drive.
+        Also fit incoming rate = scale × `drive` (or × `rate`). By default, if `rate` is absent.
     simultaneous
         Whether the thresholds at one rate counted the same pulses, which correlates their noise.
         By default true for a result of `simulate`, and false otherwise.

@@ -32,13 +32,15 @@ def doubts(
     }
     if counter.retrigger_ns is not None:
         rings = np.diff(np.maximum(shape, 0.03)).clip(min=0).sum() > 1
-        brief = counter.retrigger_ns < 0.249 * pulse.fwhm_ns
+        widths = counter.retrigger_ns / pulse.fwhm_ns
+        brief_on_lines = widths < 1 and lines_kev.size > 0
         found |= {
             "thresholds within 15 % of a line": (distance < 0.15) & (overlap > 0.005),
             "steep edges": steep & (overlap > 0.02),
             "an undershoot of over 10 %": (shape.min() < -0.1) & (overlap > 0.5),
             "a pulse that rings": rings & (overlap > 0.002),
-            "τR below a quarter of the pulse width": brief & (overlap > 0.02),
+            "τR below a quarter of the pulse width": (widths < 0.249) & (overlap > 0.02),
+            "τR below the pulse width on a line spectrum": brief_on_lines & (overlap > 0.002),
         }
     points = rates.size, thresholds_kev.size
     return {
