@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::pileup.CorrectionWarning")
     ],
 )
 def test_round_trip_up_to_99_percent_of_saturation(spectrum, counter, threshold):
-    rates = np.append([1e-4, 10], np.geomspace(1e4, 4e8, 120))
+    rates = np.append(np.geomspace(1e-9, 3e3, 40), np.geomspace(1e4, 4e8, 120))
     curve = recorded(spectrum, counter, rates, threshold)[:, 0]
     usable = np.maximum.accumulate(curve) < 0.99 * curve.max()
     assert pileup.correct(curve[usable], spectrum, counter, threshold) == pytest.approx(

@@ -97,12 +97,14 @@ def test_nbval_fails_when_the_papers_formula_is_broken(tmp_path):
     main(["new", str(tmp_path)])
     shutil.copytree(ROOT / "pileup", tmp_path / "pileup")
     command = "-m", "pytest", "--nbval", "--nbval-current-env", "notebooks/03_rate_curves.ipynb"
-    assert run(*command, cwd=tmp_path, PYTHONPATH=str(tmp_path)).returncode == 0
+    settings = {"cwd": tmp_path, "PYTHONPATH": str(tmp_path), "PILEUP_PROGRESS": "0"}
+    intact = run(*command, **settings)
+    assert intact.returncode == 0, intact.stdout
     formula = tmp_path / "pileup/_models/rectangular.py"
     formula.write_text(
         formula.read_text(encoding="utf-8").replace(" + l3 + ", " + "), encoding="utf-8"
     )
-    broken = run(*command, cwd=tmp_path, PYTHONPATH=str(tmp_path))
+    broken = run(*command, **settings)
     assert broken.returncode == 1 and "Cell outputs differ" in broken.stdout
 
 

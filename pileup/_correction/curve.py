@@ -47,7 +47,8 @@ def inverse_curve(spectrum: Spectrum, counter: Counter, threshold_kev: float) ->
 
 @lru_cache(maxsize=16)
 def _inverse_curve(spectrum: Spectrum, counter: Counter, threshold_kev: float) -> Inverse:
-    model, rates = resolve_model(counter), _rates(spectrum, counter, threshold_kev)
+    model = resolve_model(counter)
+    rates = _rates(spectrum, counter, threshold_kev, model)
     predicted = evaluate(spectrum, counter, rates, np.array([threshold_kev]), model)
     recorded = predicted["recorded_rate"][:, 0]
     fano = predicted["fano"][:, 0] if "fano" in predicted else np.ones_like(recorded)
@@ -82,14 +83,17 @@ def _inverse_curve(spectrum: Spectrum, counter: Counter, threshold_kev: float) -
     return Inverse(table(fine, power), table(np.log(np.maximum(error, 1e-300)), power - 0.5))
 
 
-def _rates(spectrum: Spectrum, counter: Counter, threshold_kev: float) -> Floats:
+def _rates(spectrum: Spectrum, counter: Counter, threshold_kev: float, model: str) -> Floats:
     """From no pileup to past saturation, densest where the curve bends."""
     width_s = counter.pulse.fwhm_ns / 1e9
     slowest_s = max(width_s, (counter.retrigger_ns or 0) / 1e9)
     needed = threshold_kev / spectrum.mean_kev
     top = np.log10(min(40 + 4 * needed, MAX_OVERLAP) / width_s * slowest_s)
-    decades = np.array([-9, -4, -2, -0.5, top])
-    nodes = np.append(0, np.cumsum(np.diff(decades) * [5, 12, 32, 80]))
+    # Above the spectrum the curve bends at low rates too, where three pulses take over from two.
+    # The crossing model cannot resolve such faint counts, and each of its rates is costly.
+    lowest, lowest_per_decade = (-9, 5) if model == "crossing" else (-14, 16)
+    decades = np.array([lowest, -4, -2, -0.5, top])
+    nodes = np.append(0, np.cumsum(np.diff(decades) * [lowest_per_decade, 16, 32, 80]))
     return 10 ** np.interp(np.linspace(0, nodes[-1], int(nodes[-1])), nodes, decades) / slowest_s
 
 
