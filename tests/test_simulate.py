@@ -111,3 +111,10 @@ def test_windows_and_the_stopping_clock_lose_no_count():
     )
     whole = pulses._replace(borders_ns=np.empty(0), lone_ends=pulses.lone_ends[-1:])
     assert (bank.count(pulses).sum(axis=0) == bank.count(whole)[0]).all()
+
+
+def test_the_last_bit_of_a_rate_does_not_change_the_pulses():
+    # Processors disagree on that bit in numpy.geomspace.
+    rates = [rate + step * np.spacing(rate) for rate in (1e7, 10**6.5) for step in (-1, 0, 1)]
+    found = pileup.simulate(BROAD, RETRIGGER, rates, 20, 1e5).recorded_rate.values.reshape(2, 3)
+    assert found == pytest.approx(found[:, [1, 1, 1]], rel=1e-12)

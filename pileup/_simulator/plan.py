@@ -110,7 +110,8 @@ def run_part(plan: Plan, part: int) -> Moments:
     # Freeing one large block makes glibc keep the smaller ones that follow, where it would hand
     # them back to the system and fault them in again for every stretch. That saves a fifth.
     np.empty(2**21)
-    rate_bits = divmod(int(np.float64(plan.rate).view(np.uint64)), 2**32)
+    # Rounded, because the last bit of a rate from numpy.geomspace depends on the processor.
+    rate_bits = divmod(int(np.float64(f"{plan.rate:.9g}").view(np.uint64)), 2**32)
     stream = np.random.SeedSequence(plan.seed, spawn_key=(*rate_bits, part))
     random = np.random.Generator(np.random.SFC64(stream))
     pixel, ndim = plan.pixel, 1 + plan.covariance
