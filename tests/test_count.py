@@ -57,7 +57,8 @@ def test_rectangles_match_the_plain_counter_ties_included(pulses, width, retrigg
     counter = Counter(RectangularPulse(width / 10), retrigger and retrigger / 10)
     counts = pileup.count(times / 10, energies, counter, thresholds)
     assert counts.tolist() == [count_samples(signal, level, retrigger) for level in thresholds]
-    assert pileup.count(times / 10, energies, counter, 0) == counts[0]  # a path of its own
+    for level in 0, 15, 30:  # a single threshold has paths of its own
+        assert pileup.count(times / 10, energies, counter, level) == counts[level]
 
 
 @pytest.mark.parametrize("pulse", [GAUSSIAN, TRIANGLE, BIPOLAR])

@@ -260,7 +260,7 @@ def _feed_steps(
     crossed_ns[kept], places[kept] = times_ns[-1], last
 
     window, frequency = int(cursor[0]), 1 / retrigger_ns
-    border_ns = borders_ns[window]
+    border_ns, one_rung = borders_ns[window], rungs[LANES + 1] == np.inf
     for i in range(np.int64(kept) + 1):
         now_ns, new = crossed_ns[i], np.int64(places[i])
         while now_ns >= border_ns:
@@ -270,6 +270,14 @@ def _feed_steps(
         if retrigger_ns == 0:
             passes[np.uint64(window), np.uint64(max(old, new))] += 1
             passes[np.uint64(window), np.uint64(old)] -= 1
+        elif one_rung:  # the same sums as below, which are quicker without seven idle lanes
+            due_ns = ready_ns[LANES]
+            if new > old:
+                ready_ns[LANES] = max(due_ns, now_ns)
+            elif new < old and now_ns - tie_ns > due_ns:
+                looks = np.ceil((now_ns - tie_ns - due_ns) * frequency)
+                ready_ns[LANES] = due_ns + looks * retrigger_ns
+                counts[np.uint64(window), np.uint64(LANES)] += looks
         elif new > old:
             start = old & -LANES
             while start < new:
