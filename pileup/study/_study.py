@@ -14,7 +14,7 @@ from .._core.files import PathLike, replacing, write_text
 from .._core.spectrum import Spectrum
 from .._sensor.detection import Detection
 from .._sensor.sensor import Sensor
-from . import _cache, _products, _style, _table_formats
+from . import _cache, _products, _rounding, _style, _table_formats
 from ._axes import Axes
 from ._case import Case
 from ._catalog import PRODUCTS
@@ -81,16 +81,20 @@ class Study:
     def figure(self, name: str, figure: Figure) -> Image:
         """Save a figure as figure_<name>.png and .pdf, and show it."""
         png, pdf = self._paths.outputs(f"figure_{_file_name(name)}")
-        for path in png, pdf:
-            with replacing(path) as temporary:
-                temporary.write_bytes(_style.rendered(figure, path.suffix[1:]))
+        contents = _style.rendered(figure, "png"), _style.rendered(figure, "pdf")
+        if not _rounding.hold_figure(png, pdf, *contents):
+            for path, content in zip((png, pdf), contents, strict=True):
+                with replacing(path) as temporary:
+                    temporary.write_bytes(content)
         return Image(png.read_bytes(), width=round(figure.get_figwidth() * 100))
 
     def table(self, name: str, table: pd.DataFrame, caption: str) -> Markdown:
         """Save a table as table_<name>.csv, .md and .tex, and show it."""
         csv, markdown, latex = self._paths.outputs(f"table_{_file_name(name)}")
         text = _table_formats.markdown(table, caption)
-        write_text(csv, table.to_csv(index=False, float_format="%.5g", lineterminator="\n"))
+        numbers = table.to_csv(index=False, float_format="%.5g", lineterminator="\n")
+        if not _rounding.holds_table(csv, numbers):
+            write_text(csv, numbers)
         write_text(markdown, text)
         write_text(latex, _table_formats.latex(table, caption))
         return Markdown(text)
