@@ -1,5 +1,6 @@
 import pytest
 
+from pileup.study import Study
 from pileup.study._command import main
 
 SMALL_CASE = """
@@ -27,3 +28,11 @@ def small_study(tmp_path):
     main(["new", str(tmp_path)])
     (tmp_path / "small.toml").write_text(SMALL_CASE)
     return tmp_path
+
+
+@pytest.fixture
+def study(small_study, monkeypatch):
+    """That case, opened so that it writes into its own folder."""
+    monkeypatch.chdir(small_study)
+    monkeypatch.delenv("PILEUP_FIGURES")
+    return Study("small.toml")

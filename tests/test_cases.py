@@ -90,10 +90,8 @@ def test_the_noise_floor_is_what_an_exact_model_scores():
         )
 
 
-def test_text_stays_text_in_tables_and_plots(small_study, monkeypatch):
-    monkeypatch.chdir(small_study)
-    monkeypatch.delenv("PILEUP_FIGURES")
-    study, text = Study("small.toml"), r"_a|b $\x$ <i> 5%"
+def test_text_stays_text_in_tables_and_plots(small_study, study):
+    text = r"_a|b $\x$ <i> 5%"
     study.table("mine", pd.DataFrame({text: [1234.5678]}), text)
     folder = small_study / "figures/small"
     assert r"| \_a\|b \$\\x\$ \<i\> 5% |" in (folder / "table_mine.md").read_text()

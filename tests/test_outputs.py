@@ -5,15 +5,6 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from pileup.study import Study
-
-
-@pytest.fixture
-def study(small_study, monkeypatch):
-    monkeypatch.chdir(small_study)
-    monkeypatch.delenv("PILEUP_FIGURES")
-    return Study("small.toml")
-
 
 def stored(study, pattern):
     return {path: path.read_bytes() for path in (study.root / "figures/small").glob(pattern)}
