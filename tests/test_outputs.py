@@ -62,3 +62,9 @@ def test_a_table_stays_only_if_its_decimals_differ_by_rounding(study, row, expec
     for each in ("run", 12362, 1.7312), row:
         study.table("a", pd.DataFrame([each], columns=list("xyz")), "Caption")
     assert stored(study, "table_a.csv").popitem()[1].decode() == f"x,y,z\n{expected}\n"
+
+
+def test_a_number_inside_a_tables_text_is_text(study):
+    for day in "2026.0301", "2026.0302":
+        study.table("a", pd.DataFrame({"x": [f"scan {day}"]}), "Caption")
+    assert stored(study, "table_a.csv").popitem()[1] == b"x\nscan 2026.0302\n"

@@ -82,7 +82,7 @@ class Study:
         """Save a figure as figure_<name>.png and .pdf, and show it."""
         png, pdf = self._paths.outputs(f"figure_{_file_name(name)}")
         contents = _style.rendered(figure, "png"), _style.rendered(figure, "pdf")
-        if not _rounding.hold_figure(png, pdf, *contents):
+        if not _rounding.holds_figure(png, pdf, *contents):
             for path, content in zip((png, pdf), contents, strict=True):
                 with replacing(path) as temporary:
                     temporary.write_bytes(content)
