@@ -55,7 +55,7 @@ def count(
     pixel = _pixel(counter, checks.thresholds(thresholds_kev))
     times, heights = _sorted_pulses(times_ns, energies_kev)
     if counter.front_end:
-        train = _on_real_clock(times - times[:1].sum(), heights, np.empty(0))
+        train = Train(times - times[:1].sum(), heights, np.empty(0))
     else:
         train = given_train(times, heights, pixel.memory_ns)
     counts = pixel.count(train, _noise_grid(pixel, train), _generator(seed))
@@ -84,7 +84,7 @@ def trace(
     checks.increasing("at_ns", at)
     checks.whole("the length of at_ns", at.size, 1, _MAX_TRACE_POINTS)
     origin_ns = min(at[0], times.min(initial=np.inf))
-    train = _on_real_clock(times - origin_ns, heights, at - origin_ns)
+    train = Train(times - origin_ns, heights, at - origin_ns)
     grid = _noise_grid(pixel, train)
     signal = _sampled(pixel.analog_signal(train, grid, _generator(seed)), train.borders_ns)
     shares = pixel.count(train, grid, _generator(seed))[:-1, 0]
@@ -101,11 +101,6 @@ def trace(
 def _pixel(counter: Counter, thresholds_kev: Floats) -> Pixel:
     counter._check_thresholds(thresholds_kev)
     return Pixel(counter, thresholds_kev)
-
-
-def _on_real_clock(times_ns: Floats, heights: Floats, borders_ns: Floats) -> Train:
-    no_lone_pulses = np.empty(0), np.zeros(borders_ns.size + 1, np.int64)
-    return Train(times_ns, heights, borders_ns, *no_lone_pulses)
 
 
 def _generator(seed: int) -> np.random.Generator:

@@ -30,8 +30,8 @@ class Train(NamedTuple):
     times_ns: Floats
     heights: Floats
     borders_ns: Floats
-    lone_heights: Floats
-    lone_ends: Integers  # where each window's lone pulses end
+    lone_heights: Floats = np.empty(0)
+    lone_ends: Integers = np.empty(0, np.int64)  # where each window's lone pulses end
     bunched: bool = False
     cuts: Cuts = Cuts()
     baseline: float = 0.0  # of a coupled front end, at time 0
@@ -134,9 +134,8 @@ def lay_out_with_cuts(
     long = np.flatnonzero(cut_ns)
     at_ns, starts_ns = stopped_opens_ns[long] + before_cut_ns, opens_ns[long] + before_cut_ns
     cuts = Cuts(at_ns, starts_ns, cut_ns[long], np.zeros(long.size), borders_ns)
-    no_lone_pulses = np.empty(0), np.zeros(borders_ns.size + 1, np.int64)
-    pulses = stopped_opens_ns[1:], heights
-    return Train(*pulses, stopped_borders_ns, *no_lone_pulses, fill is not None, cuts), opens_ns[1:]
+    train = Train(stopped_opens_ns[1:], heights, stopped_borders_ns)
+    return train._replace(bunched=fill is not None, cuts=cuts), opens_ns[1:]
 
 
 def circular_baseline(
