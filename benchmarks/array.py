@@ -41,7 +41,7 @@ def cost_row(name: str, counter: pileup.Counter, flux: float, summing: bool) -> 
     sample = clusters(0 if counter.front_end else 1.5)
     rate = flux * sample.pulses_per_photon
     run = partial(pileup.simulate_array, sample, counter, flux, THRESHOLDS_KEV, summing)
-    slow = summing or counter.front_end
+    slow = summing or not isinstance(counter.pulse, pileup.RectangularPulse)
     seconds, result = cpu_seconds(partial(run, precision=0.01 if slow else 0.004, **ONE_THREAD))
     pulses = round(result.exposure.item() * rate)
     alone = partial(pileup.simulate, sample.spectrum, counter, rate, THRESHOLDS_KEV, pulses)

@@ -11,9 +11,9 @@ from helpers import ROOT
 
 import pileup
 from pileup import Clusters, Counter, FrontEnd, simulate_array
-from pileup._physics.array.summing import summed_counts
+from pileup._physics.array.hits import Hits
+from pileup._physics.array.summing import Clock, summed_counts
 from pileup._physics.simulator.pixel import Pixel
-from pileup._physics.simulator.train import Train
 from pileup._physics.spectrum import quanta
 
 RECTANGLE, SHAPED = pileup.RectangularPulse(20), pileup.AsymmetricGaussianPulse(4, 8)
@@ -168,31 +168,41 @@ def test_summing_adds_the_noise_of_nine_pixels():
     assert passing.values == pytest.approx([0.84, 0.16], abs=0.045)
 
 
-@pytest.mark.parametrize("pulse", [RECTANGLE, pileup.SampledPulse([0, 6, 20, 30], [0, 1, -0.2, 0])])
-def test_summing_counts_as_its_definition_reads(pulse):
+@pytest.mark.parametrize("photons", [30, 150])  # most are lone, and few are
+@pytest.mark.parametrize(
+    ("pulse", "dead_time_ns"),
+    [
+        (RECTANGLE, 24.7),
+        (RECTANGLE, 8.3),
+        (pileup.SampledPulse([0, 6, 20, 30], [0, 1, -0.2, 0]), 24.7),
+        (pileup.SampledPulse([0, 6, 20, 30], [0, 1, 0.5, 0]), 8.3),  # its tail counts again
+    ],
+)
+def test_summing_counts_as_its_definition_reads(pulse, dead_time_ns, photons):
     random, shape, step_ns = np.random.default_rng(1), (4, 5), 0.01
-    counter, kev = Counter(pulse, dead_time_ns=24.7, trigger_kev=8), np.arange(10.0, 200, 10)
-    time_ns, offsets_ns = np.arange(0, 1700, step_ns), 2000.0 * np.arange(20).reshape(shape)
-    times_ns = np.sort(random.uniform(1, 1600, (*shape, 12)))
-    heights = random.uniform(2, 60, times_ns.shape)
-    signals, expected = np.empty((*shape, time_ns.size)), np.zeros((*shape, kev.size))
-    for place in np.ndindex(shape):
-        delays_ns = time_ns - times_ns[place][:, None]
-        signals[place] = heights[place] @ np.interp(delays_ns, *pulse.outline(), 0, 0)
+    counter, kev = Counter(pulse, dead_time_ns=dead_time_ns, trigger_kev=8), np.arange(10.0, 200, 10)  # fmt: skip
+    time_ns, offsets_ns = np.arange(0, 3100, step_ns), 4000.0 * np.arange(20).reshape(shape)
+    arrivals_ns = np.sort(random.uniform(1, 3000, photons))
+    owners = np.arange(photons, dtype=np.uint32).repeat(random.integers(1, 4, photons))
+    pixels = random.integers(0, 20, owners.size, np.uint16)  # a photon may hit one pixel twice
+    heights = random.uniform(2, 60, owners.size)
+    signals, expected = np.zeros((*shape, time_ns.size)), np.zeros((*shape, kev.size))
+    for arrival_ns, pixel, height in zip(arrivals_ns[owners], pixels, heights, strict=True):
+        signals[divmod(pixel, 5)] += height * np.interp(time_ns - arrival_ns, *pulse.outline(), 0, 0)  # fmt: skip
     for row, column in np.ndindex(shape):
         block = np.roll(signals, (1 - row, 1 - column), (0, 1))[:3, :3].reshape(9, -1)
         ready = 0
         for start in np.flatnonzero(block[4] > 8):
             if start >= ready:
-                ready = start + 2470
+                ready = start + round(dead_time_ns / step_ns)
                 held = block[:, start:ready]
                 if held[4].max() > np.delete(held, 4, axis=0).max():
                     expected[row, column] += held.sum(axis=0).max() > kev
     pixel = Pixel(counter, kev)
-    pulses = (times_ns + offsets_ns[..., None]).ravel(), 1.0 * quanta(heights).ravel()
-    train = Train(*pulses, offsets_ns.ravel(), np.empty(0), np.zeros(1))
-    counts = summed_counts(pixel, pixel.ladder, train, offsets_ns, None, random)[1:]
-    assert expected.sum() > 300
+    hits = Hits(arrivals_ns, owners, pixels, 1.0 * quanta(heights))
+    clock = Clock(offsets_ns, offsets_ns.ravel(), 80_000)
+    counts = summed_counts(pixel, pixel.ladder, hits, clock, None, random)[1:]
+    assert expected.sum() > 3 * photons
     assert abs(np.reshape(counts, expected.shape) - expected).sum() <= 1  # for the time grid
 
 

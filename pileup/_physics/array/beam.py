@@ -1,7 +1,5 @@
 """Photons that arrive at random on a patch of pixels, which repeats in both directions."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..sensor.materials import LOWEST_KEV, attenuation
@@ -10,6 +8,7 @@ from ..support import checks
 from ..support.checks import Floats, Integers
 from ..support.compiled import kernel
 from .clusters import Clusters
+from .hits import Hits
 
 FREQUENCIES = np.arange(5) / 8  # cycles per pixel; the patch's width is a multiple of 8
 _STRIPS = 128  # of a pixel, to which a photon's x is rounded; that moves the DQE by under 1e-4
@@ -26,14 +25,6 @@ _HEIGHT_SHIFT, _BIN_SHIFT, _BIN_MASK, _STEP_MASK = 17, 10, 2**7 - 1, 2**10 - 1
 def waves(x: Floats) -> np.ndarray:
     """exp(−2πi f x) over (…, frequency), for x in pitches."""
     return np.exp(-2j * np.pi * np.multiply.outer(x, FREQUENCIES))
-
-
-class Drawn(NamedTuple):
-    """The pulses of one pixel after another, and the inputs over (window, frequency, input)."""
-
-    times_ns: Floats
-    heights: Floats
-    inputs: Floats
 
 
 class Beam:
@@ -86,14 +77,12 @@ class Beam:
         self.nbytes = sum(table.nbytes for table in tables)
 
     def draw(
-        self,
-        random: np.random.Generator,
-        photons_per_ns: float,
-        span_ns: float,
-        borders_ns: Floats,
-        offsets_ns: Floats,
-    ) -> Drawn:
-        """The photons of `span_ns`, at this rate on each pixel, whose times get its offset."""
+        self, random: np.random.Generator, photons_per_ns: float, span_ns: float, borders_ns: Floats
+    ) -> tuple[Hits, Floats]:
+        """The photons of `span_ns` at this rate on each pixel.
+
+        Also gives the inputs over (window, frequency, input), for the windows between the borders.
+        """
         size = random.poisson(photons_per_ns * span_ns * self.pixels)
         clock = random.standard_exponential(size + 1).cumsum()
         arrivals_ns = clock[:-1] * (span_ns / clock[-1])
@@ -107,12 +96,12 @@ class Beam:
             self._strip_waves, photon_waves, weighted,
         )  # fmt: skip
         binned = np.zeros((ends.size, self.shape[1], self.levels + 1))
-        times_ns, heights = _deal_pulses(
-            _gathered(self._pulses, pulses), owners, arrivals_ns, entered, ends, offsets_ns, binned
+        pixels, heights = _place_pulses(
+            _gathered(self._pulses, pulses), owners, entered, ends, self.pixels, binned
         )
         at_zero = weighted[:, None, :] * (FREQUENCIES == 0)[:, None]
         inputs = np.dstack([photon_waves, at_zero, transformed(binned[..., 1:])])
-        return Drawn(times_ns, heights, inputs[1:-1])
+        return Hits(arrivals_ns, owners, pixels, heights), inputs[1:-1]
 
 
 def transformed(counts: Floats) -> np.ndarray:
@@ -244,14 +233,13 @@ def _add_photons(
 
 
 @kernel
-def _deal_pulses(
-    pulses: Integers, owners: Integers, arrivals_ns: Floats, entered: Integers, ends: Integers,
-    offsets_ns: Floats, binned: Floats,
-) -> tuple[Floats, Floats]:  # fmt: skip
-    """The pulses' times and heights, sorted by pixel. Tallies them in `binned`."""
-    column_mask, pixels = binned.shape[1] - 1, offsets_ns.size
-    targets = np.empty(pulses.size, np.uint16)
-    sizes = np.zeros(pixels, np.uint64)
+def _place_pulses(
+    pulses: Integers, owners: Integers, entered: Integers, ends: Integers, pixels: int,
+    binned: Floats,
+) -> tuple[np.ndarray, Floats]:  # fmt: skip
+    """Each pulse's pixel and height. Tallies them in `binned`, and reuses `pulses`."""
+    column_mask = binned.shape[1] - 1
+    targets, heights = np.empty(pulses.size, np.uint16), pulses.view(np.float64)
     window = np.uint64(0)
     for i, pulse in enumerate(pulses):
         while owners[i] >= ends[window]:
@@ -260,14 +248,6 @@ def _deal_pulses(
         column = (entry + step) & column_mask
         target = (entry & ~column_mask) + (step & ~column_mask) + column
         targets[i] = target - pixels * (target >= pixels)
-        sizes[targets[i]] += np.uint64(1)
         binned[window, np.uint64(column), np.uint64(pulse >> _BIN_SHIFT & _BIN_MASK)] += 1
-
-    places = sizes.cumsum() - sizes
-    times_ns, heights = np.empty(pulses.size), np.empty(pulses.size)
-    for i, pixel in enumerate(targets):
-        place = places[pixel]
-        times_ns[place] = offsets_ns[pixel] + arrivals_ns[owners[i]]
-        heights[place] = np.uint64(pulses[i]) >> np.uint64(_HEIGHT_SHIFT)
-        places[pixel] = place + np.uint64(1)
-    return times_ns, heights
+        heights[i] = np.uint64(pulse) >> np.uint64(_HEIGHT_SHIFT)
+    return targets, heights

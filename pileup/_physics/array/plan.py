@@ -15,13 +15,13 @@ from ..counters.comparators import Ladder
 from ..pulse import RectangularPulse
 from ..simulator.pixel import Pixel
 from ..simulator.plan import Moments, highest_rate
-from ..simulator.train import Arrivals, Train, circular_baseline
+from ..simulator.train import Arrivals
 from ..simulator.waveform import Grid
 from ..support import checks
 from ..support.checks import Floats
 from .beam import Beam
 from .estimator import sums_type, window_sums
-from .summing import summed_counts
+from .summing import Clock, summed_counts
 
 BATCHES = 32
 # Counts further apart than a window are taken as uncorrelated, so it is at least this long.
@@ -87,20 +87,14 @@ class Stretch:
         if grid:  # so that neighbours are sampled at the same instants
             lengths_ns = np.ceil(lengths_ns / grid.step_ns) * grid.step_ns
         offsets_ns = np.append(0, lengths_ns[:-1].cumsum())
-        photons_per_ns = self.photons_per_s / 1e9
-        times_ns, heights, inputs = beam.draw(
-            random, photons_per_ns, span_ns, borders_ns, offsets_ns
-        )
+        hits, inputs = beam.draw(random, self.photons_per_s / 1e9, span_ns, borders_ns)
         end_ns = offsets_ns[-1] + span_ns
         borders_ns = np.add.outer(offsets_ns, borders_ns).ravel()
-        if summing:  # neighbours must share a clock, so it never stops and no pulse is alone
-            no_lone_pulses = np.empty(0), np.zeros(1, np.int64)
-            baseline = circular_baseline(times_ns, heights, pixel.counter, end_ns)
-            train = Train(times_ns, heights, borders_ns, *no_lone_pulses, baseline=baseline)
-            counts = summed_counts(
-                pixel, ladder, train, offsets_ns.reshape(beam.shape), grid, random
-            )
+        if summing:
+            clock = Clock(offsets_ns.reshape(beam.shape), borders_ns, end_ns)
+            counts = summed_counts(pixel, ladder, hits, clock, grid, random)
         else:
+            times_ns, heights = hits.end_to_end(offsets_ns)
             gaps_ns = np.append(times_ns, end_ns)
             gaps_ns[1:] -= times_ns
             train = pixel.lay_out(Arrivals(gaps_ns, 1.0, heights), borders_ns)

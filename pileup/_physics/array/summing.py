@@ -6,21 +6,22 @@ of the nine signals' sum.
 """
 
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
 from ..counters.comparators import Comparators, Ladder, Pieces, Signal
-from ..counters.peak_sensing import held_peaks
+from ..counters.peak_sensing import LonePeaks, held_peaks
 from ..front_end import FrontEnd
 from ..simulator.electronics import with_hysteresis
 from ..simulator.pixel import Pixel
-from ..simulator.train import Train
+from ..simulator.train import Train, circular_baseline
 from ..simulator.waveform import Grid
 from ..spectrum import quanta
 from ..support.checks import Floats, Integers
 from ..support.compiled import kernel
+from .hits import Hits
 
 _BLOCK = 9
 _ROOM = 2**20 - 2**10  # vertices; more is found when needed
@@ -30,19 +31,64 @@ _EQUAL_PEAKS = 1 - 1e-12
 _inline = numba.njit(inline="always", error_model="numpy")
 
 
+class Clock(NamedTuple):
+    """The pixels' exposures, laid end to end. Neighbours share it, so it never stops."""
+
+    offsets_ns: Floats  # over (row, column): when each exposure begins
+    borders_ns: Floats
+    end_ns: float
+
+
 def summed_counts(
     pixel: Pixel,
     ladder: Ladder,
-    train: Train,
-    offsets_ns: Floats,
+    hits: Hits,
+    clock: Clock,
     grid: Grid | None,
     random: np.random.Generator,
 ) -> Floats:
-    """Counts over (window, rung), for a train that holds one pixel's exposure after another.
+    """Counts over (window, rung)."""
+    blocks, offsets_ns = _blocks(clock.offsets_ns.shape), clock.offsets_ns.ravel()
+    lone = np.zeros(hits.pixels.size, bool)
+    if not pixel.counter.front_end:  # behind one, no pulse is alone
+        lone = _are_lone(*hits[:3], blocks, pixel.memory_ns)
+    times_ns, heights = hits.of(~lone).end_to_end(offsets_ns)
+    baseline = circular_baseline(times_ns, heights, pixel.counter, clock.end_ns)
+    train = Train(times_ns, heights, clock.borders_ns, baseline=baseline)
+    comparators = Comparators(ladder, clock.borders_ns, pixel.tie_ns(train))
+    if lone.any():
+        _count_lone_photons(comparators, pixel, hits.of(lone), blocks, clock)
+    _count_waveforms(comparators, pixel, train, blocks, offsets_ns, grid, random)
+    return comparators.finish()
 
-    `offsets_ns` over (row, column) says when each exposure begins.
-    """
-    dead_time_ns, tie_ns = pixel.counter.busy_ns, pixel.tie_ns(train)
+
+def _count_lone_photons(
+    comparators: Comparators, pixel: Pixel, hits: Hits, blocks: Integers, clock: Clock
+) -> None:
+    """A lone photon's signals all have the pulse's shape, so their heights settle everything."""
+    sums = _winning_sums(*hits[1:], blocks)
+    winners = np.flatnonzero(sums)
+    winners = winners[np.argsort(hits.pixels[winners], kind="stable")]
+    hits, gains = hits.of(winners), sums[winners] / hits.heights[winners]
+    times_ns = clock.offsets_ns.ravel()[hits.pixels] + hits.arrivals_ns[hits.photons]
+    counter = pixel.counter
+    lone_peaks = LonePeaks(counter.pulse, counter.busy_ns)
+    for first, peaks, begins in lone_peaks(hits.heights, float(quanta(counter.trigger_kev or 0))):
+        pulses = first + np.arange(begins.size - 1).repeat(np.diff(begins))
+        # Rounded, so that a sum just at a threshold does not pass it.
+        comparators.add_peaks(times_ns[pulses], np.rint(peaks * gains[pulses]), counter.busy_ns)
+
+
+def _count_waveforms(
+    comparators: Comparators,
+    pixel: Pixel,
+    train: Train,
+    blocks: Integers,
+    offsets_ns: Floats,
+    grid: Grid | None,
+    random: np.random.Generator,
+) -> None:
+    dead_time_ns, tie_ns = pixel.counter.busy_ns, comparators.tie_ns
     pieces, sloped = pixel.analog_signal(train, grid, random)
     vertices = _Vertices()
     sensed = Signal(vertices.keeping(pieces), sloped)
@@ -52,7 +98,6 @@ def summed_counts(
     starts_ns = np.concatenate([[], *(starts.copy() for starts, _ in held)])
 
     times_ns, levels = vertices.closed()
-    blocks, offsets_ns = _blocks(offsets_ns.shape), offsets_ns.ravel()
     owners = np.maximum(offsets_ns.searchsorted(starts_ns, "right") - 1, 0)
     starts_within_ns = starts_ns - offsets_ns[owners]
     order = np.argsort(starts_within_ns, kind="stable")
@@ -62,9 +107,7 @@ def summed_counts(
         starts_within_ns[order], owners[order], blocks, offsets_ns,
         times_ns, levels, sloped, cursors, dead_time_ns, tie_ns,
     )  # fmt: skip
-    comparators = Comparators(ladder, train.borders_ns, tie_ns)
     comparators.add_peaks(starts_ns, peaks, dead_time_ns)
-    return comparators.finish()
 
 
 class _Vertices:
@@ -97,6 +140,48 @@ def _blocks(shape: tuple[int, ...]) -> Integers:
     pixels = np.arange(shape[0] * shape[1]).reshape(shape)
     shifts = product((0, 1, -1), repeat=2)
     return np.column_stack([np.roll(pixels, shift, (0, 1)).ravel() for shift in shifts])
+
+
+@kernel
+def _are_lone(
+    arrivals_ns: Floats, photons: Integers, pixels: Integers, blocks: Integers, memory_ns: float
+) -> np.ndarray:
+    """For each pulse, whether no other photon gives a pulse near any of its own photon's."""
+    lone = np.ones(arrivals_ns.size, np.bool_)
+    last_ns, last_photon = np.full(len(blocks), -np.inf), np.zeros(len(blocks), np.uint32)
+    for i, pixel in enumerate(pixels):
+        photon = photons[i]
+        for k in range(_BLOCK):
+            member = np.uint64(blocks[pixel, k])
+            recent = arrivals_ns[photon] - last_ns[member] < memory_ns
+            # Across the patch's seam, two pulses of one photon can meet in a pixel.
+            if recent & ((last_photon[member] != photon) | (k == 0)):
+                lone[photon] = lone[last_photon[member]] = False
+        last_ns[pixel], last_photon[pixel] = arrivals_ns[photon], photon
+    return lone[photons]
+
+
+@kernel
+def _winning_sums(photons: Integers, pixels: Integers, heights: Floats, blocks: Integers) -> Floats:
+    """For a pulse above the others of its photon in its block, their sum with it; else 0."""
+    sums, in_pixel = np.zeros(pixels.size), np.zeros(len(blocks))
+    first = 0
+    for end in range(1, pixels.size + 1):
+        if end < pixels.size and photons[end] == photons[first]:
+            continue
+        for i in range(first, end):
+            in_pixel[pixels[i]] = heights[i]
+        for i in range(first, end):
+            others, highest = 0.0, 0.0
+            for k in range(1, _BLOCK):
+                height = in_pixel[np.uint64(blocks[pixels[i], k])]
+                others += height
+                highest = max(highest, height)
+            sums[i] = (heights[i] + others) * (heights[i] > highest)
+        for i in range(first, end):
+            in_pixel[pixels[i]] = 0
+        first = end
+    return sums
 
 
 @kernel
