@@ -15,6 +15,7 @@ _STRIPS = 128  # of a pixel, to which a photon's x is rounded; that moves the DQ
 _PATCHES = (4, 8), (6, 8), (8, 8), (12, 16), (16, 16), (32, 32)  # rows and columns
 _DOUBTFUL_EXCESS = 10  # times the folded pairs that were allowed
 _JUDGED_PULSES = 100_000
+_USUAL_PULSES = 6  # of a photon, at most
 # Drawing waits mostly for memory, so a photon and a pulse are each one integer, with these fields:
 # photon: its first pulse, its number of pulses, its strip
 # pulse: its height in quanta, its energy bin, its steps from the photon's pixel as a pixel's number
@@ -84,17 +85,17 @@ class Beam:
         Also gives the inputs over (window, frequency, input), for the windows between the borders.
         """
         size = random.poisson(photons_per_ns * span_ns * self.pixels)
-        clock = random.standard_exponential(size + 1).cumsum()
-        arrivals_ns = clock[:-1] * (span_ns / clock[-1])
+        arrivals_ns = _spread(random.standard_exponential(size + 1), span_ns)
         ends = np.append(np.searchsorted(arrivals_ns, borders_ns), size)
         chosen, entered = _choose(random.random(size), self._photons.size, self.pixels)
 
         photon_waves = np.zeros((ends.size, FREQUENCIES.size), complex)
         weighted = np.zeros((ends.size, self._weights.shape[1]))
-        owners, pulses = _add_photons(
-            _gathered(self._photons, chosen), chosen, self._weights, entered, ends,
-            self._strip_waves, photon_waves, weighted,
-        )  # fmt: skip
+        photons = _gathered(self._photons, chosen)
+        _add_photons(
+            photons, chosen, self._weights, entered, ends, self._strip_waves, photon_waves, weighted
+        )
+        owners, pulses = _pulses_of(photons)
         binned = np.zeros((ends.size, self.shape[1], self.levels + 1))
         pixels, heights = _place_pulses(
             _gathered(self._pulses, pulses), owners, entered, ends, self.pixels, binned
@@ -186,6 +187,17 @@ def _add_products(
 
 
 @kernel
+def _spread(gaps: Floats, span_ns: float) -> Floats:
+    """The times after all gaps but the last, if together they fill `span_ns`. Reuses `gaps`."""
+    clock = 0.0
+    for i in range(gaps.size):
+        clock += gaps[i]
+        gaps[i] = clock
+    gaps *= span_ns / clock
+    return gaps[:-1]
+
+
+@kernel
 def _choose(uniforms: Floats, photons: int, pixels: int) -> tuple[np.ndarray, np.ndarray]:
     """One uniform number picks a photon of the table, and the pixel that it enters."""
     chosen, entered = np.empty(uniforms.size, np.uint32), np.empty(uniforms.size, np.int16)
@@ -209,27 +221,37 @@ def _gathered(table: Integers, rows: Integers) -> Integers:
 def _add_photons(
     photons: Integers, chosen: Integers, weights: Floats, entered: Integers, ends: Integers,
     strip_waves: Floats, photon_waves: Floats, weighted: Floats,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """Add up each window's waves and weights. Returns each pulse's photon and row in the table."""
-    size = 0
-    for photon in photons:
-        size += photon >> _SIZE_SHIFT & _SIZE_MASK
-    owners, pulses = np.empty(size, np.uint32), np.empty(size, np.uint32)
-    start, pulse = 0, np.uint64(0)
+) -> None:  # fmt: skip
+    """Add up each window's waves and weights."""
+    start = 0
     for window, end in enumerate(ends):
         for i in range(np.uint64(start), np.uint64(end)):
-            photon = photons[i]
             # The columns and the strips are powers of two.
-            strip = np.uint64((entered[i] * _STRIPS + photon % _STRIPS) & (len(strip_waves) - 1))
+            strip = (entered[i] * _STRIPS + photons[i] % _STRIPS) & (len(strip_waves) - 1)
             for f in range(FREQUENCIES.size):
-                photon_waves[window, f] += strip_waves[strip, f]
+                photon_waves[window, f] += strip_waves[np.uint64(strip), f]
             for k in range(weights.shape[1]):
                 weighted[window, k] += weights[chosen[i], k]
-            for k in range(photon >> _SIZE_SHIFT & _SIZE_MASK):
-                owners[pulse], pulses[pulse] = i, (photon >> _FIRST_SHIFT) + k
-                pulse += np.uint64(1)
         start = end
-    return owners, pulses
+
+
+@kernel
+def _pulses_of(photons: Integers) -> tuple[np.ndarray, np.ndarray]:
+    """For each pulse of these photons: its photon's index, and its row in the table."""
+    total = 0
+    for photon in photons:
+        total += photon >> _SIZE_SHIFT & _SIZE_MASK
+    owners, pulses = np.empty((2, total + _USUAL_PULSES), np.uint32)
+    done = np.uint64(0)
+    for i, photon in enumerate(photons):
+        first, size = photon >> _FIRST_SHIFT, photon >> _SIZE_SHIFT & _SIZE_MASK
+        # A loop whose length varies is mispredicted, so spare entries are written and overwritten.
+        for k in range(_USUAL_PULSES):
+            owners[done + np.uint64(k)], pulses[done + np.uint64(k)] = i, first + k
+        for k in range(_USUAL_PULSES, size):
+            owners[done + np.uint64(k)], pulses[done + np.uint64(k)] = i, first + k
+        done += np.uint64(size)
+    return owners[:total], pulses[:total]
 
 
 @kernel

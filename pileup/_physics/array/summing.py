@@ -24,7 +24,7 @@ from ..support.compiled import kernel
 from .hits import Hits
 
 _BLOCK = 9
-_ROOM = 2**20 - 2**10  # vertices; more is found when needed
+_ROOM = 2**21 - 2**10  # vertices; more is found when needed
 _STRIDE = 16  # vertices that a cursor passes at once
 _NEVER_NS = 1e30
 _EQUAL_PEAKS = 1 - 1e-12
