@@ -14,6 +14,7 @@ from pileup import Clusters, Counter, FrontEnd, simulate_array
 from pileup._physics.array.hits import Hits
 from pileup._physics.array.summing import Clock, summed_counts
 from pileup._physics.simulator.pixel import Pixel
+from pileup._physics.simulator.waveform import coarsest_grid
 from pileup._physics.spectrum import quanta
 
 RECTANGLE, SHAPED = pileup.RectangularPulse(20), pileup.AsymmetricGaussianPulse(4, 8)
@@ -166,6 +167,31 @@ def test_summing_adds_the_noise_of_nine_pixels():
     result = simulate_array(WHOLE, counter, 1e5, [40, 57.2, 63.2], True, precision=0.03).squeeze()
     passing = result.recorded_rate[1:] / result.recorded_rate[0]
     assert passing.values == pytest.approx([0.84, 0.16], abs=0.045)
+
+
+def test_summing_counts_alike_with_and_without_the_noise_between_photons():
+    # Two equal pulses, so that noise decides who wins; their sum's peak is noise too.
+    counter = Counter(SHAPED, dead_time_ns=150, trigger_kev=7, front_end=FrontEnd(noise_kev=1))
+    pixel, photons = Pixel(counter, np.array([7.0, 14, 16, 18, 20])), 1500
+    arrivals_ns, pixels = 400.0 * np.arange(1, photons + 1), np.tile(np.uint16([4, 5]), photons)
+    owners = np.arange(photons, dtype=np.uint32).repeat(2)
+    hits = Hits(arrivals_ns, owners, pixels, np.full(owners.size, float(quanta(7.5))))
+    clock = Clock(7e5 * np.arange(9).reshape(3, 3), np.array([63e5]), 63e5)
+    grid, random = coarsest_grid(SHAPED), np.random.default_rng(0)
+    everywhere, near_hits = (
+        summed_counts(pixel, pixel.ladder, hits, clock, grid, random, in_gaps).sum(axis=0)
+        for in_gaps in (True, False)
+    )
+    assert near_hits == pytest.approx(everywhere, abs=2.5 * photons**0.5)
+    assert everywhere[-1] > 0.03 * photons  # the noise of two pixels would give a tenth of that
+
+
+def test_summing_keeps_the_counts_that_noise_alone_triggers():
+    counter = Counter(SHAPED, dead_time_ns=20, trigger_kev=7, front_end=FrontEnd(noise_kev=2))
+    result = simulate_array(WHOLE, counter, 1e4, 0, True, precision=0.1).squeeze()
+    dark = pileup.simulate(WHOLE.spectrum, counter, 1e4, 7, 20_000).recorded_rate.item() - 1e4
+    assert dark > 3000
+    assert_near(result, "recorded_rate", 1e4 + dark, 0.03 * dark)
 
 
 @pytest.mark.parametrize("photons", [30, 150])  # most are lone, and few are

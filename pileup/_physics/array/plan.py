@@ -29,6 +29,8 @@ _WINDOW_MEMORIES = 4
 _WINDOW_COUPLINGS = 5  # misses 0.13 % of the baseline's response
 _WINDOW_COST_NS = 1600  # in a pixel; with less, much of the work would go into a window's sums
 _VERTEX_COST_NS = 10
+_NEAR_PIXELS = 16  # in the blocks around one photon's pulses, roughly
+_NEGLIGIBLE_DARK_SHARE = 1e-5  # of the pulses; it is the finest precision that can be asked for
 _PHOTONS_PER_SAMPLE = 4
 _WARM_UP_MEMORIES = 8
 _MIN_WINDOWS = 8  # in a stretch
@@ -58,6 +60,7 @@ class Stretch:
     window_ns: float
     windows: int
     window_cost_ns: float
+    noise_in_gaps: bool
 
     @property
     def pulses(self) -> float:
@@ -92,7 +95,7 @@ class Stretch:
         borders_ns = np.add.outer(offsets_ns, borders_ns).ravel()
         if summing:
             clock = Clock(offsets_ns.reshape(beam.shape), borders_ns, end_ns)
-            counts = summed_counts(pixel, ladder, hits, clock, grid, random)
+            counts = summed_counts(pixel, ladder, hits, clock, grid, random, self.noise_in_gaps)
         else:
             times_ns, heights = hits.end_to_end(offsets_ns)
             gaps_ns = np.append(times_ns, end_ns)
@@ -119,7 +122,10 @@ def make_stretch(array: Array, photons_per_s: float) -> Stretch:
     if isinstance(pixel.counter.pulse, RectangularPulse):  # those that meet cost more than the rest
         cost_ns *= 3 - 2 * math.exp(-2 * rate * pixel.memory_ns / 1e9)
     events_per_ns = max(rate, photons_per_s) / 1e9
-    vertices_per_ns = _vertices_per_ns(pixel, grid, rate) if array.summing else 0
+    noise_in_gaps = _needs_noise_in_gaps(pixel, photons_per_s, rate)
+    vertices_per_ns = 0.0
+    if array.summing:
+        vertices_per_ns = _vertices_per_ns(pixel, grid, photons_per_s, rate, noise_in_gaps)
     shortest_ns = _WINDOW_MEMORIES * pixel.memory_ns + _WINDOW_COUPLINGS * pixel.coupling_ns
     cost_per_ns = cost_ns * events_per_ns + _VERTEX_COST_NS * vertices_per_ns
     window_ns = max(shortest_ns, _WINDOW_COST_NS / cost_per_ns)
@@ -133,17 +139,37 @@ def make_stretch(array: Array, photons_per_s: float) -> Stretch:
         )
     windows = max(round(fitting_windows), _MIN_WINDOWS)
     cost_ns = cost_per_ns * window_ns * beam.pixels
-    return Stretch(array._replace(grid=grid), photons_per_s, window_ns, windows, cost_ns)
+    array = array._replace(grid=grid)
+    return Stretch(array, photons_per_s, window_ns, windows, cost_ns, noise_in_gaps)
 
 
-def _vertices_per_ns(pixel: Pixel, grid: Grid | None, rate: float) -> float:
-    """At most, in one pixel's signal."""
+def _nearby_photons(pixel: Pixel, photons_per_s: float) -> float:
+    """The mean number that hit a pixel's block within the counter's memory, before or after."""
+    return 2 * pixel.memory_ns * _NEAR_PIXELS * photons_per_s / 1e9
+
+
+def _needs_noise_in_gaps(pixel: Pixel, photons_per_s: float, rate: float) -> bool:
+    """Summing can leave it out where photons are sparse and noise alone hardly ever triggers."""
+    return not (
+        pixel.counter.front_end
+        and pixel.counter.front_end.noise_kev
+        and _nearby_photons(pixel, photons_per_s) < 1
+        and pixel.dark_triggers_per_ns < _NEGLIGIBLE_DARK_SHARE * rate / 1e9
+    )
+
+
+def _vertices_per_ns(
+    pixel: Pixel, grid: Grid | None, photons_per_s: float, rate: float, noise_in_gaps: bool
+) -> float:
+    """Roughly, in one pixel's signal."""
     pulse, front_end = pixel.counter.pulse, pixel.counter.front_end
+    crowded = -math.expm1(-_nearby_photons(pixel, photons_per_s))
     if grid and front_end and front_end.noise_kev:
-        return 1 / grid.step_ns
+        return (1 if noise_in_gaps else crowded) / grid.step_ns
+    sampled_per_ns = rate / 1e9 * (1 if front_end else crowded)
     if grid:
-        return min(rate / 1e9 * grid.templates.shape[1], 1 / grid.step_ns)
-    return rate / 1e9 * pulse.outline()[0].size
+        return min(sampled_per_ns * grid.templates.shape[1], 1 / grid.step_ns)
+    return sampled_per_ns * pulse.outline()[0].size
 
 
 @dataclass(frozen=True)

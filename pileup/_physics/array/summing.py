@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from ..counter import Counter
 from ..counters.comparators import Comparators, Ladder, Pieces, Signal
 from ..counters.peak_sensing import LonePeaks, held_peaks
 from ..front_end import FrontEnd
@@ -46,20 +47,33 @@ def summed_counts(
     clock: Clock,
     grid: Grid | None,
     random: np.random.Generator,
+    noise_in_gaps: bool = True,
 ) -> Floats:
-    """Counts over (window, rung)."""
+    """Counts over (window, rung). Without `noise_in_gaps`, only blocks that are hit have noise."""
     blocks, offsets_ns = _blocks(clock.offsets_ns.shape), clock.offsets_ns.ravel()
     lone = np.zeros(hits.pixels.size, bool)
     if not pixel.counter.front_end:  # behind one, no pulse is alone
         lone = _are_lone(*hits[:3], blocks, pixel.memory_ns)
     times_ns, heights = hits.of(~lone).end_to_end(offsets_ns)
+    if not noise_in_gaps:
+        marks_ns = _marks_ns(hits, blocks, offsets_ns, pixel)
+        places = times_ns.searchsorted(marks_ns)
+        times_ns, heights = np.insert(times_ns, places, marks_ns), np.insert(heights, places, 0)
     baseline = circular_baseline(times_ns, heights, pixel.counter, clock.end_ns)
     train = Train(times_ns, heights, clock.borders_ns, baseline=baseline)
     comparators = Comparators(ladder, clock.borders_ns, pixel.tie_ns(train))
     if lone.any():
         _count_lone_photons(comparators, pixel, hits.of(lone), blocks, clock)
-    _count_waveforms(comparators, pixel, train, blocks, offsets_ns, grid, random)
+    signal = pixel.analog_signal(train, grid, random, noise_in_gaps=noise_in_gaps)
+    _count_waveforms(comparators, pixel.counter, signal, blocks, offsets_ns)
     return comparators.finish()
+
+
+def _marks_ns(hits: Hits, blocks: Integers, offsets_ns: Floats, pixel: Pixel) -> Floats:
+    """Times for pulses of no height, which keep a hit's block sampled while it can count."""
+    in_block_ns = offsets_ns[blocks[hits.pixels]] + hits.arrivals_ns[hits.photons, None]
+    delays_ns = np.arange(0, pixel.memory_ns, pixel.duration_ns)
+    return np.sort(np.add.outer(np.unique(in_block_ns), delays_ns), axis=None)
 
 
 def _count_lone_photons(
@@ -80,21 +94,15 @@ def _count_lone_photons(
 
 
 def _count_waveforms(
-    comparators: Comparators,
-    pixel: Pixel,
-    train: Train,
-    blocks: Integers,
-    offsets_ns: Floats,
-    grid: Grid | None,
-    random: np.random.Generator,
+    comparators: Comparators, counter: Counter, signal: Signal, blocks: Integers, offsets_ns: Floats
 ) -> None:
-    dead_time_ns, tie_ns = pixel.counter.busy_ns, comparators.tie_ns
-    pieces, sloped = pixel.analog_signal(train, grid, random)
+    dead_time_ns, tie_ns = counter.busy_ns, comparators.tie_ns
+    pieces, sloped = signal
     vertices = _Vertices()
     sensed = Signal(vertices.keeping(pieces), sloped)
-    if hysteresis_kev := (pixel.counter.front_end or FrontEnd()).hysteresis_kev:
+    if hysteresis_kev := (counter.front_end or FrontEnd()).hysteresis_kev:
         sensed = with_hysteresis(sensed, float(quanta(hysteresis_kev)))  # for the trigger alone
-    held = held_peaks(*sensed, float(quanta(pixel.counter.trigger_kev or 0)), dead_time_ns, tie_ns)
+    held = held_peaks(*sensed, float(quanta(counter.trigger_kev or 0)), dead_time_ns, tie_ns)
     starts_ns = np.concatenate([[], *(starts.copy() for starts, _ in held)])
 
     times_ns, levels = vertices.closed()

@@ -49,6 +49,7 @@ class Pixel:
         self.coupling_ns = self._front_end.coupling_ns or 0.0
         self._dark = dark_counts(counter)
         self.has_dark_counts = bool(self._dark and self._dark.rate(self._levels).any())
+        self.dark_triggers_per_ns = self._dark.rate(np.array(self._trigger)) if self._dark else 0
         self._kept_ns = _KEPT_MEMORIES * self.memory_ns
         if not self._dark:  # empty time costs nothing then, so the baseline's tail is kept
             self._kept_ns += min(20 * self.coupling_ns, 1e5 * self.duration_ns)
@@ -116,6 +117,7 @@ class Pixel:
         grid: Grid | None,
         random: np.random.Generator | None = None,
         floor: float = -np.inf,
+        noise_in_gaps: bool = True,
     ) -> Signal:
         """The pulses with coupling and noise, exact above `floor`, at least to the last border."""
         pulse, noise = self.counter.pulse, float(quanta(self._front_end.noise_kev))
@@ -127,7 +129,7 @@ class Pixel:
             steps = waveform.steps(times_ns, heights, pulse.width_ns, self.tie_ns(train), np.inf)
             signal = Signal(steps, sloped=False)
         elif grid:
-            samples = waveform.samples(times_ns, heights, grid, skip_empty=not noise)
+            samples = waveform.samples(times_ns, heights, grid, not (noise and noise_in_gaps))
             signal = Signal(samples, sloped=True)
         else:
             signal = Signal(waveform.corners(times_ns, heights, pulse), sloped=True)
