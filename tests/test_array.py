@@ -170,20 +170,19 @@ def test_summing_adds_the_noise_of_nine_pixels():
 
 
 def test_summing_counts_alike_with_and_without_the_noise_between_photons():
-    # Two equal pulses, so that noise decides who wins; their sum's peak is noise too.
-    counter = Counter(SHAPED, dead_time_ns=150, trigger_kev=7, front_end=FrontEnd(noise_kev=1))
-    pixel, photons = Pixel(counter, np.array([7.0, 14, 16, 18, 20])), 1500
-    arrivals_ns, pixels = 400.0 * np.arange(1, photons + 1), np.tile(np.uint16([4, 5]), photons)
-    owners = np.arange(photons, dtype=np.uint32).repeat(2)
-    hits = Hits(arrivals_ns, owners, pixels, np.full(owners.size, float(quanta(7.5))))
+    # The pulses are so small that the sum often peaks on noise, late in the dead time.
+    counter = Counter(SHAPED, dead_time_ns=250, trigger_kev=6, front_end=FrontEnd(noise_kev=1))
+    pixel, photons = Pixel(counter, np.array([6.0, 8, 10, 12])), 1500
+    arrivals_ns, owners = 450.0 * np.arange(1, photons + 1), np.arange(photons, dtype=np.uint32)
+    hits = Hits(arrivals_ns, owners, np.full(photons, 4, np.uint16), quanta(np.full(photons, 7.0)) * 1.0)  # fmt: skip
     clock = Clock(7e5 * np.arange(9).reshape(3, 3), np.array([63e5]), 63e5)
     grid, random = coarsest_grid(SHAPED), np.random.default_rng(0)
     everywhere, near_hits = (
         summed_counts(pixel, pixel.ladder, hits, clock, grid, random, in_gaps).sum(axis=0)
         for in_gaps in (True, False)
     )
-    assert near_hits == pytest.approx(everywhere, abs=2.5 * photons**0.5)
-    assert everywhere[-1] > 0.03 * photons  # the noise of two pixels would give a tenth of that
+    assert near_hits == pytest.approx(everywhere, abs=2 * photons**0.5)
+    assert everywhere[-1] > 0.03 * photons  # one pixel's noise would give none
 
 
 def test_summing_keeps_the_counts_that_noise_alone_triggers():
