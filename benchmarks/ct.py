@@ -153,16 +153,16 @@ def few_count_setups() -> Iterator[tuple[str, pileup.SpectralPixel, list[float]]
         arguments = tube, 2e7, counter, thresholds_kev, 1e-3, materials, sensor
         return pileup.SpectralPixel(*arguments, pulses=10**7)
 
-    yield "110 kVp, 3 bins, water + Au", pixel(110, [20, 55, 81], ["H2O", "Au"]), [18, 0.1]
-    yield "70 kVp, 2 bins, water + I", pixel(70, [20, 45], ["H2O", "I"]), [15, 0.05]
-    six = pixel(130, [25, 40, 52, 62, 70, 88], ["H2O", "Gd", "W"])
-    yield "130 kVp, 6 bins, water + Gd + W", six, [25, 0.05, 0.05]
-    yield "100 kVp, 4 bins, water + I + Gd", pixel(100, [20, 34, 51, 70], THREE), [12, 0.06, 0]
-    cdte = pileup.Sensor("CdTe", pitch_um=330, thickness_um=1000, bias_v=600, noise_kev=2)
-    real = pixel(75, [20, 36, 55], ["H2O", "Ca"], cdte, Counter(RECTANGLE, 30))
-    yield "75 kVp, 3 bins, CdTe, retrigger, water + Ca", real, [20, 1]
-    real = pixel(75, [12, 25, 34, 45, 58], ["H2O", "Ca", "I"], cdte, Counter(RECTANGLE))
-    yield "75 kVp, 5 bins, CdTe, paralyzable, water + Ca + I", real, [15, 0.5, 0.02]
+    yield "90 kVp, 3 bins, water + Gd", pixel(90, [22, 51, 68], ["H2O", "Gd"]), [22, 0.04]
+    yield "80 kVp, 2 bins, water + Ca", pixel(80, [20, 52], ["H2O", "Ca"]), [12, 1.5]
+    six = pixel(140, [25, 34, 48, 64, 81, 100], ["H2O", "I", "Au"])
+    yield "140 kVp, 6 bins, water + I + Au", six, [20, 0.1, 0.05]
+    yield "120 kVp, 5 bins, water + I + Gd", pixel(120, THRESHOLDS_KEV, THREE), [28, 0.02, 0.01]
+    cdte = pileup.Sensor("CdTe", pitch_um=400, thickness_um=1500, bias_v=900, noise_kev=2)
+    real = pixel(100, [22, 40, 58, 75], ["H2O", "Ca"], cdte, Counter(RECTANGLE, 30))
+    yield "100 kVp, 4 bins, CdTe, retrigger, water + Ca", real, [24, 2]
+    real = pixel(120, [20, 38, 52, 70, 86], ["H2O", "I", "W"], cdte, Counter(RECTANGLE))
+    yield "120 kVp, 5 bins, CdTe, paralyzable, water + I + W", real, [22, 0.05, 0.03]
 
 
 def advised_counts(pixel: pileup.SpectralPixel, counts: np.ndarray) -> tuple[np.ndarray, int]:
@@ -174,21 +174,43 @@ def advised_counts(pixel: pileup.SpectralPixel, counts: np.ndarray) -> tuple[np.
     return found, int(advice[1]) if advice else 0
 
 
-def few(rays: int = 1000) -> None:
-    """The counts are drawn from Poisson laws, since these objects leave hardly any pileup."""
-    random = np.random.default_rng(0)
+def scatter_and_advice(
+    pixel: pileup.SpectralPixel, amounts: list[float], total: float, random: np.random.Generator
+) -> tuple[float, int, int]:
+    """The worst scatter of 2000 rays over the bound, and the advice for them and for one alone.
+
+    The counts are drawn from Poisson laws, since these objects leave hardly any pileup.
+    """
+    ray = pixel.replace(exposure_s=pixel.exposure_s * total / pixel.counts(amounts).sum())
+    counts = random.poisson(ray.counts(amounts), (2000, ray.thresholds_kev.size))
+    found, advice = advised_counts(ray, counts)
+    ratio = np.max(np.nanstd(found, axis=0) / np.diag(ray.crlb(amounts)) ** 0.5)
+    answered = counts[~np.isnan(found[:, 0])]
+    return ratio, advice, advised_counts(ray, answered[0])[1]
+
+
+def few() -> None:
+    random, cases, at_advice = np.random.default_rng(0), [], []
     for name, pixel, amounts in few_count_setups():
-        print(f"{name}\n  counts  scatter/bound  advice for {rays} rays, for 1")
+        print(f"{name}\n  counts  scatter/bound  advice for 2000 rays, for 1")
         quiet = 0
         for total in 8 * 2 ** np.arange(16):
-            ray = pixel.replace(exposure_s=pixel.exposure_s * total / pixel.counts(amounts).sum())
-            mean = ray.counts(amounts)
-            found, advice = advised_counts(ray, random.poisson(mean, (rays, mean.size)))
-            ratio = np.max(np.nanstd(found, axis=0) / np.diag(ray.crlb(amounts)) ** 0.5)
-            alone = advised_counts(ray, mean)[1]
+            cases.append(scatter_and_advice(pixel, amounts, total, random))
+            ratio, advice, alone = cases[-1]
             print(f"  {total:6}  {ratio:13.2f}  {advice or '-':>6}  {alone or '-':>6}", flush=True)
-            if (quiet := quiet + (not advice)) == 2:
+            if advice:
+                at_advice.append(scatter_and_advice(pixel, amounts, advice, random)[:2])
+            if (quiet := quiet + (not advice)) == 3:
                 break
+    ratios, advice, alone = np.transpose(cases)
+    print("| Scatter | Cases | Warned, for 2000 rays | Warned, for one |")
+    for low, high in (1.5, np.inf), (1.1, 1.5), (0, 1.1):
+        some = (ratios >= low) & (ratios < high)
+        warned = np.count_nonzero(advice[some]), np.count_nonzero(alone[some])
+        print(f"| {low} to {high} | {some.sum()} | {warned[0]} | {warned[1]} |")
+    ratios, advice = np.transpose(at_advice)
+    print(f"At the advised counts, the scatter is at most {ratios.max():.2f}, and", end=" ")
+    print(f"{np.count_nonzero(advice)} of {advice.size} cases warn again")
 
 
 if __name__ == "__main__":

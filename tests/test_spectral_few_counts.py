@@ -9,7 +9,7 @@ import pytest
 from test_spectral import INCIDENT, RATE, THRESHOLDS_KEV, pixel_of
 
 from pileup import SpectralPixel, SpectralWarning
-from pileup._tools.spectral.few_counts import linear_range
+from pileup._tools.spectral.few_counts import _drawn, linear_range
 
 pytestmark = pytest.mark.filterwarnings("error::pileup.SpectralWarning")
 TWO, THREE = ("H2O", "I"), ("H2O", "I", "Gd")
@@ -32,7 +32,9 @@ def decomposed(pixel, counts):
 
 def scatter_over_bound(pixel, amounts, total):
     pixel = with_counts(pixel, amounts, total)
-    counts = np.random.default_rng(0).poisson(pixel.counts(amounts), (600, 5))
+    counts = np.random.default_rng(0).poisson(
+        pixel.counts(amounts), (600, pixel.thresholds_kev.size)
+    )
     found, said = decomposed(pixel, counts)
     return np.max(np.nanstd(found, axis=0) / np.sqrt(np.diag(pixel.crlb(amounts)))), said
 
@@ -84,7 +86,25 @@ def test_too_few_counts_warn_and_the_advised_number_meets_the_bound(materials, a
     advised = int(re.search(r"About (\d+) counts", said)[1])
     ratio, said = scatter_over_bound(ideal(materials), amounts, advised)
     assert ratio < 1.2 and not said
-    assert "too few counts" in scatter_over_bound(ideal(materials), amounts, advised / 4)[1]
+    assert "too few counts" in scatter_over_bound(ideal(materials), amounts, advised / 10)[1]
+
+
+@pytest.mark.parametrize(
+    ("thresholds_kev", "total"), [(THRESHOLDS_KEV, 60), ([20, 65], 100), ([20, 65], 400)]
+)
+def test_few_counts_that_meet_the_bound_bring_no_warning(thresholds_kev, total):
+    pixel = ideal(TWO).replace(thresholds_kev=thresholds_kev)
+    ratio, said = scatter_over_bound(pixel, [25, 0.03], total)
+    assert ratio < 1.15 and not said
+
+
+def test_trial_counts_have_the_covariance_that_pileup_gives_them():
+    pixel, amounts = pixel_of("paralyzable"), np.array([0.0, 0.0])
+    counts = _drawn(pixel._rays, np.tile(amounts[:, None], 4000), np.random.default_rng(0))
+    covariance = pixel.covariance(amounts)
+    sigmas = np.diag(covariance) ** 0.5
+    assert abs((counts.mean(axis=1) - pixel.counts(amounts)) / sigmas).max() < 0.06
+    assert abs((np.cov(counts) - covariance) / np.outer(sigmas, sigmas)).max() < 0.08
 
 
 def test_a_few_starved_rays_are_noticed_among_many_good_ones():

@@ -14,10 +14,9 @@ from pileup._physics.support.checks import Floats
 from . import algebra
 from .beam import Beam
 from .emulator import MAX_DOUBT
-from .few_counts import needed_counts
 from .likelihood import Candidates, highest_maximum
 from .objects import likely, sample_objects, typical_cm2_per_g
-from .rays import Outcome, in_chunks
+from .rays import in_chunks
 from .scoring import NOISE_SIGMAS, SATURATED_LOAD, Fit, Model, Scoring
 
 _LOAD_BANDS = 0, 0.7, 2, 6, math.inf  # pileup folds the counts back, so each band gives a start
@@ -45,6 +44,13 @@ FAULTS = (
     "lie outside the range that was simulated",
 )
 _FINE, _IMPOSSIBLE, _EMPTY, _SATURATED, _UNSETTLED, _OUTSIDE = range(len(FAULTS) + 1)
+STARVED_FAULTS = _EMPTY, _UNSETTLED
+
+
+class Decomposed(NamedTuple):
+    g_per_cm2: Floats  # NaN for a ray with a fault
+    fault: np.ndarray  # 0, or 1 + its index in FAULTS
+    imprecise: np.ndarray  # whether it may have too few counts
 
 
 class _Starts(NamedTuple):
@@ -61,17 +67,17 @@ class Decomposer:
     """Unless `strict`, counts that fit badly or need amounts far below 0 get their best fit."""
 
     def __init__(self, model: Model, beam: Beam, load_per_pulse: float, strict: bool) -> None:
-        self._model = model
+        self.model = model
         self._strict = strict
-        self._materials = beam.cm2_per_g.shape[1]
+        self.materials = beam.cm2_per_g.shape[1]
         self._cm2_per_g = typical_cm2_per_g(beam)[:, None]
-        open_pulses = float(model(np.zeros((self._materials, 1)), 0).pulses[0])
+        open_pulses = float(model(np.zeros((self.materials, 1)), 0).pulses[0])
         opaque = _OPAQUE_E_FOLDS / self._cm2_per_g
         self._dark_counts = float(model(opaque, 0).counts.sum())
 
         # The table goes somewhat past the thickness at which less than one pulse is left.
         e_folds = 1.3 * math.log1p(open_pulses) + 1
-        objects = sample_objects(beam, e_folds, log2_size=10 + 2 * self._materials)
+        objects = sample_objects(beam, e_folds, log2_size=10 + 2 * self.materials)
         table = in_chunks(lambda part: model(part, 0), objects)
         load = table.pulses * load_per_pulse
         band = np.digitize(load, _LOAD_BANDS) * np.isfinite(table.doubt)
@@ -85,14 +91,14 @@ class Decomposer:
         ]
         # With few counts, the likelihood may have a maximum in which any one material dominates.
         dominant = (self._cm2_per_g * objects).argmax(axis=0)
-        groups = [is_likely, *(dominant == index for index in range(self._materials))]
+        groups = [is_likely, *(dominant == index for index in range(self.materials))]
         self._candidates = [
             Candidates.of(objects[:, unsaturated], table.counts[:, unsaturated])
             for group in groups
             if (unsaturated := group & (band > 0) & (load < SATURATED_LOAD)).any()
         ]
 
-        freedom = len(table.counts) - self._materials
+        freedom = len(table.counts) - self.materials
         self._impossible_chi_squared = special.chdtri(max(freedom, 1), _IMPOSSIBLE_CHANCE)
         least_e_folds = _LEAST_E_FOLDS if strict else _FLOOR_E_FOLDS
         self._floor_g_per_cm2 = _FLOOR_E_FOLDS / self._cm2_per_g
@@ -106,7 +112,7 @@ class Decomposer:
         real = is_likely & (objects >= 0).all(axis=0) & (table.counts.sum(axis=0) > 100)
         self.is_ambiguous = not freedom and _folds_back(model, objects[:, real])
 
-    def __call__(self, counts: Floats) -> Outcome:
+    def __call__(self, counts: Floats) -> Decomposed:
         """The amounts. A ray with a NaN among its counts is masked, which is no fault."""
         masked = np.isnan(counts).any(axis=0)
         huge = (abs(counts) > _MAX_COUNTS).any(axis=0)
@@ -116,28 +122,25 @@ class Decomposer:
         empty = ~(counts > 0).any(axis=0)
         fault = np.select([masked, huge | negative, empty], [_FINE, _IMPOSSIBLE, _EMPTY], _FINE)
         chosen = (fault == _FINE) & ~masked
-        amounts = np.full((self._materials, fault.size), np.nan)
+        amounts = np.full((self.materials, fault.size), np.nan)
+        imprecise = np.zeros(fault.size, bool)
         if not chosen.any():
-            return Outcome(amounts, fault)
+            return Decomposed(amounts, fault, imprecise)
         counts = counts[:, chosen]
         fit = self._best_fit(counts)
         fault[chosen] = self._faults(counts, fit)
         amounts[:, chosen] = np.where(fault[chosen] == _FINE, fit.g_per_cm2, np.nan)
-        judged = np.isin(fault[chosen], [_FINE, _UNSETTLED])
-        return Outcome(amounts, fault, self._needed_counts(counts[:, judged], fit.of(judged)))
-
-    def _needed_counts(self, counts: Floats, fit: Fit) -> Floats:
-        """How many would do, for each of the rays that have too few."""
         is_precise = (fit.sigma * self._cm2_per_g).max(axis=0) < _PRECISE_E_FOLDS
-        if is_precise.all():
-            return np.empty(0)
-        ordinary = self._starts[0].nearest
-        needed = needed_counts(self._model, counts, fit.g_per_cm2, is_precise, ordinary)
-        return needed[needed > 0]
+        imprecise[chosen] = np.isin(fault[chosen], [_FINE, _UNSETTLED]) & ~is_precise
+        return Decomposed(amounts, fault, imprecise)
+
+    def ordinary_for(self, counts: Floats) -> Floats:
+        """Objects that give about these counts, with little contrast agent and none far below 0."""
+        return self._starts[0].nearest(counts)
 
     def _best_fit(self, counts: Floats) -> Fit:
         scoring = self._scoring
-        best = scoring.solve(counts, self._starts[0].nearest(counts))
+        best = scoring.solve(counts, self.ordinary_for(counts))
         if self._strict or scoring.open_pulses * scoring.load_per_pulse > _LOAD_BANDS[1]:
             for starts in self._starts[1:]:
                 self._retry(counts, best, starts)
@@ -166,7 +169,7 @@ class Decomposer:
             return
         distinct, copies = np.unique(counts[:, rays], axis=1, return_inverse=True)
         starts = [each.most_likely(distinct) for each in self._candidates]
-        amounts = highest_maximum(self._model, distinct, starts, self._floor_g_per_cm2)
+        amounts = highest_maximum(self.model, distinct, starts, self._floor_g_per_cm2)
         best.put(rays, scoring.fit_at(distinct, amounts).of(copies.ravel()))
 
     def _retry(self, counts: Floats, best: Fit, starts: _Starts) -> None:
@@ -202,7 +205,7 @@ class Decomposer:
 
     def _lenient_chi_squared(self, amounts: Floats, counts: Floats) -> Floats:
         """With many counts, the least mismatch of the model gives a high χ². This allows some."""
-        rays = self._model(amounts, 1)
+        rays = self.model(amounts, 1)
         mismatch = np.hypot(_BIN_MISMATCH * rays.counts, _TOTAL_MISMATCH * rays.counts.sum(axis=0))
         algebra.diagonal(rays.covariance)[:] += 1 + mismatch**2 / self._scoring.poor_chi_squared
         lower = algebra.cholesky(rays.covariance)

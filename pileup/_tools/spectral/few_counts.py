@@ -1,105 +1,172 @@
 """Which rays have too few counts for the estimate to meet the Cramér–Rao bound.
 
-The bound holds if the model is linear over the range in which noise moves the estimate, so that
-the bound itself hardly changes there. The **linear range** is the number of standard errors by
-which the amounts must move to change a standard error by a factor of e. It grows with the root of
-the counts: for one material and one bin of N counts it is 2√N.
+No formula says how far the likelihood's tails reach, so they are measured by a parametric
+bootstrap: rays are simulated behind the estimated amounts and decomposed in turn. Their **scatter**
+is the rms error in units of the bound's σ, for the worst material.
 
-The limits below come from the scatter of simulated rays; `python -m benchmarks.ct few` checks them.
 Arrays have rays along their last axis.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
+from pileup._physics.support import checks
 from pileup._physics.support.checks import Floats
 
 from . import algebra
-from .rays import in_chunks
+from .decomposition import STARVED_FAULTS, Decomposer
+from .rays import Outcome, SpectralWarning
 from .scoring import Model
 
-# The scatter passes 1.5 times the bound where more than one of these shares of the estimates has
-# a linear range below its limit.
-_TAILS = ((0.05, 2.5), (0.003, 1.0))
-_MIN_PEERS = 200  # fewer rays do not show those shares, so their median is held to these limits:
-_MEDIAN_RANGE = {1: 3.0, 2: 3.6, 3: 4.6}  # by the number of materials
-_MEDIAN_COUNTS = {1: 0, 2: 30, 3: 60}  # with fewer, chance gaps in the bins matter more than slopes
-_MARGIN = 1.7  # the advice is for this multiple of the counts at those limits
-_STRAY_RANGE = 1.5  # an estimate with a shorter range is too far off to base the advice on
-
+_MAX_SCATTER = 1.3  # leaves room for the trial's own error, below 1.5 and above 1
+_MAX_LOST_SHARE = 0.05  # of the simulated rays may have no answer
+_TRIAL_RAYS = 200, 2500  # the tails are rare, but a clear failure shows early
+_CLEAR_FACTOR = 1.5  # on the limits, for the first trial
+# In the setups that were tried, the scatter reached the bound at linear ranges from 4 to 9.
+_ADVISED_RANGE = 9
+_SAFE_RANGE = 12  # with a longer one, no trial is made
+_MAX_MEAN_COUNTS = 1e15  # that can be drawn
+_PEERS = 300  # that stand for a group
+_MIN_PEERS = 30
+# Totals within a factor of 2, or within this many σ of Poisson noise, may be one object's.
+_PEER_SIGMAS = 8
 _CLASS_WIDTH = 0.25  # in ln(total counts)
-_PEER_CLASSES = 5  # a ray is judged with those in so many classes around its own
-_SAMPLED_PEERS = 1000
-_PROBE_SIGMAS = 0.1  # the step of a finite difference
+_SAMPLED_RAYS = 200  # of a class, in a batch
+_PROBE_SIGMAS = 1e-3  # the step of a finite difference
+
+
+def decompose_and_sample(decomposer: Decomposer, counts: Floats) -> Outcome:
+    """The amounts, with a sample of the imprecise rays that holds every size of total.
+
+    Its rows are how many rays each stands for, then the counts, then the amounts.
+    """
+    amounts, fault, imprecise = decomposer(counts)
+    counts, estimates = counts[:, imprecise], amounts[:, imprecise]
+    classes = (np.log1p(abs(counts).sum(axis=0)) / _CLASS_WIDTH).astype(int)
+    in_class = np.bincount(classes)[classes]
+    kept = np.random.default_rng(0).random(classes.size) * in_class < _SAMPLED_RAYS
+    weights = in_class[kept] / np.bincount(classes[kept])[classes[kept]]
+    return Outcome(amounts, fault, np.vstack([weights, counts[:, kept], estimates[:, kept]]))
+
+
+def warn_of_few_counts(decomposer: Decomposer, sample: Floats, rays: int) -> None:
+    """Rays are judged with their peers, from the highest total down to the first that fails.
+
+    All lower ones fail with it: a scatter that falls again there is held in by the fit's limits.
+    """
+    weights, counts, estimates = np.split(sample, [1, -decomposer.materials])
+    totals = abs(counts).sum(axis=0)
+    random = np.random.default_rng(0)
+    for peers in _peer_groups(totals):
+        shares = weights[0, peers] / weights[0, peers].sum()
+        if needed := _advice(decomposer, counts[:, peers], estimates[:, peers], shares, random):
+            starved = round(weights[0, totals <= totals[peers].max()].sum())
+            checks.warn(f"{starved} of {rays} rays {_too_few(needed)}", SpectralWarning)
+            return
+
+
+def _advice(
+    decomposer: Decomposer,
+    counts: Floats,
+    estimates: Floats,
+    shares: Floats,
+    random: np.random.Generator,
+) -> float:
+    """For one group of peers: 0 if they have enough counts, and else how many would do."""
+    chosen = random.choice(shares.size, _PEERS, p=shares)
+    ordinary = decomposer.ordinary_for(counts[:, chosen])
+    objects = _answered(estimates[:, chosen], ordinary)
+    ranges = [np.median(linear_range(decomposer.model, each)) for each in (objects, ordinary)]
+    if min(ranges) > _SAFE_RANGE:
+        return 0
+    are_few = shares.size < _MIN_PEERS
+    if are_few:  # their estimates may all be far off, so more peers are simulated
+        simulated = _drawn(decomposer.model, np.hstack([objects, ordinary])[:, ::2], random)
+        ordinary = decomposer.ordinary_for(simulated)
+        objects = _answered(decomposer(simulated).g_per_cm2, ordinary)
+    if _meets_bound(decomposer, objects, random):
+        return 0
+    if are_few:
+        return max(_needed_counts(decomposer.model, each) for each in (objects, ordinary))
+    # The peers' mean counts tell their object far better than their own estimates do.
+    mean_counts = counts @ shares[:, None]
+    typical = _answered(decomposer(mean_counts).g_per_cm2, decomposer.ordinary_for(mean_counts))
+    return _needed_counts(decomposer.model, typical)
+
+
+def _peer_groups(totals: Floats) -> Iterator[np.ndarray]:
+    remaining = np.arange(totals.size)
+    while remaining.size:
+        highest = totals[remaining].max()
+        lowest = min(highest / 2, max(math.sqrt(highest) - _PEER_SIGMAS / 2, 0) ** 2)
+        yield remaining[totals[remaining] >= lowest]
+        remaining = remaining[totals[remaining] < lowest]
+
+
+def _drawn(model: Model, objects: Floats, random: np.random.Generator) -> Floats:
+    """Counts with the model's mean and covariance. Without pileup they are Poisson."""
+    rays = model(objects, 2)
+    variances = np.fmin(algebra.diagonal(rays.covariance), _MAX_MEAN_COUNTS)
+    deviates = (random.poisson(variances) - variances) / np.sqrt(variances)
+    counts = rays.counts + algebra.product(algebra.cholesky(rays.covariance), deviates)
+    return np.rint(np.nan_to_num(counts).clip(-_MAX_MEAN_COUNTS, _MAX_MEAN_COUNTS))
+
+
+def _answered(estimates: Floats, otherwise: Floats) -> Floats:
+    return np.where(np.isnan(estimates), otherwise, estimates)
+
+
+def _meets_bound(decomposer: Decomposer, objects: Floats, random: np.random.Generator) -> bool:
+    for rays, lenience in zip(_TRIAL_RAYS, (_CLEAR_FACTOR, 1), strict=True):
+        truth = random.choice(objects, rays, axis=1)
+        found, fault, _ = decomposer(_drawn(decomposer.model, truth, random))
+        squares = (found - truth) ** 2 / algebra.diagonal(_bound(decomposer.model, truth))
+        scatter = np.sqrt(np.nansum(squares, axis=1).max() / max(np.sum(fault == 0), 1))
+        lost_share = np.isin(fault, STARVED_FAULTS).mean()
+        if scatter > lenience * _MAX_SCATTER or lost_share > lenience * _MAX_LOST_SHARE:
+            return False
+    return True
+
+
+def _needed_counts(model: Model, objects: Floats) -> float:
+    """For a long linear range, and at least twice the present counts, which have failed."""
+    totals = abs(model(objects, 0).counts).sum(axis=0)
+    with np.errstate(divide="ignore"):
+        factors = (_ADVISED_RANGE / linear_range(model, objects)) ** 2
+    return float(np.median(totals * factors.clip(2)))
+
+
+def _bound(model: Model, g_per_cm2: Floats) -> Floats:
+    rays = model(g_per_cm2, 2)
+    return algebra.cramer_rao(rays.jacobian, rays.covariance)
 
 
 def linear_range(model: Model, g_per_cm2: Floats) -> Floats:
-    """The least over materials and directions. It is 0 where the bound is infinite."""
+    """By how many σ the amounts must move to change a σ by a factor of e; 0 if σ is infinite.
 
-    def bound(amounts: Floats) -> Floats:
-        rays = model(amounts, 2)
-        return algebra.cramer_rao(rays.jacobian, rays.covariance)
-
-    def of_chunk(amounts: Floats) -> Floats:
-        here = bound(amounts)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            # The columns of the bound's Cholesky factor are independent moves of one σ each.
-            moves = np.nan_to_num(algebra.cholesky(here), posinf=0).swapaxes(0, 1)
-            variances = [algebra.diagonal(bound(amounts + _PROBE_SIGMAS * move)) for move in moves]
-            slopes = np.log(variances / algebra.diagonal(here)) / 2 / _PROBE_SIGMAS
-            return np.nan_to_num(1 / np.linalg.norm(slopes, axis=0).max(axis=0))
-
-    return in_chunks(of_chunk, g_per_cm2)
-
-
-def needed_counts(
-    model: Model,
-    counts: Floats,
-    g_per_cm2: Floats,
-    is_precise: np.ndarray,
-    likely_object: Callable[[Floats], Floats],
-) -> Floats:
-    """For each ray 0, or if its counts are too few, about how many would do.
-
-    Noise moves the range at one ray's estimate by about 1, so a ray is judged together with its
-    peers: the rays with about as many counts. Those that are `is_precise` are known to be linear.
-    `likely_object(counts)` gives amounts with about those counts, and little contrast agent.
+    It is the least over materials and directions, and grows with the root of the counts: for one
+    material and one bin of N counts it is 2√N. Where it is long, the bound holds.
     """
-    totals = abs(counts).sum(axis=0)
-    classes = (np.log1p(totals) / _CLASS_WIDTH).astype(int)
+    here = _bound(model, g_per_cm2)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # The columns of the bound's Cholesky factor are independent moves of one σ each.
+        moves = np.nan_to_num(algebra.cholesky(here), posinf=0).swapaxes(0, 1)
+        there = [
+            algebra.diagonal(_bound(model, g_per_cm2 + _PROBE_SIGMAS * move)) for move in moves
+        ]
+        slopes = np.log(there / algebra.diagonal(here)) / 2 / _PROBE_SIGMAS
+        return np.nan_to_num(1 / np.linalg.norm(slopes, axis=0).max(axis=0))
 
-    def among_peers(chosen: np.ndarray) -> Floats:
-        in_class = np.bincount(classes, chosen)
-        return convolve1d(in_class, np.ones(_PEER_CLASSES), mode="constant")[classes]
 
-    peers = among_peers(np.ones(totals.size))
-    sampled = np.random.default_rng(0).random(totals.size) * peers < _SAMPLED_PEERS
-    measured = sampled & ~is_precise
-    if not measured.any():
-        return np.zeros(totals.size)
-    ranges = np.full(totals.size, np.inf)
-    ranges[measured] = linear_range(model, g_per_cm2[:, measured])
-
-    limit = _MEDIAN_RANGE[len(g_per_cm2)]
-    least_counts = _MEDIAN_COUNTS[len(g_per_cm2)]
-    has_tail = np.any(
-        [among_peers(ranges < short) > share * among_peers(sampled) for share, short in _TAILS],
-        axis=0,
+def _too_few(needed_counts: float) -> str:
+    advice = "No number of counts may do: try other thresholds"
+    if math.isfinite(needed_counts):
+        unit = 10 ** max(math.floor(math.log10(needed_counts)) - 1, 1)
+        advice = f"About {unit * math.ceil(needed_counts / unit)} counts a ray would do"
+    return (
+        "have too few counts, so their amounts can be biased and scatter far more than crlb says. "
+        f"{advice}. Pixels or views can be summed first: decompose a sum of k with "
+        "pixel.replace(exposure_s=k * pixel.exposure_s)"
     )
-    is_below = measured & ((ranges < limit) | (totals < least_counts))
-    is_mostly_below = among_peers(is_below) >= among_peers(sampled) / 2
-    too_few = ~is_precise & np.where(peers >= _MIN_PEERS, has_tail, is_mostly_below)
-    if not (too_few & measured).any():
-        return np.zeros(totals.size)
-
-    # Estimates that have strayed give a poor idea of the object, so an ordinary one has a say too.
-    chosen = too_few & measured
-    ordinary = likely_object(counts[:, chosen])
-    estimates = totals[chosen] * (limit / ranges[chosen].clip(_STRAY_RANGE, limit)) ** 2
-    with np.errstate(divide="ignore"):
-        ordinaries = abs(model(ordinary, 0).counts).sum(axis=0)
-        ordinaries *= (limit / linear_range(model, ordinary)) ** 2
-    at_limit = max(np.median(estimates), np.median(ordinaries), least_counts)
-    return np.where(too_few, _MARGIN * at_limit, 0)

@@ -29,6 +29,7 @@ from .beam import Beam
 from .bins import to_bins
 from .decomposition import FAULTS, Decomposer
 from .emulator import MAX_DOUBT, Emulator, Rays
+from .few_counts import decompose_and_sample, warn_of_few_counts
 from .rays import Outcome, SpectralWarning, in_chunks, over_rays
 
 MAX_MATERIALS = 3
@@ -238,7 +239,8 @@ class SpectralPixel:
         `strict=False`, counts that fit badly get their best fit, as to see what a wrong model does.
 
         With too few counts the amounts scatter far more than `crlb` says, and are biased. They are
-        still returned, with a warning that says how many counts would do.
+        still returned, with a warning that says how many counts would do. That is found by
+        simulating rays, which can take a second, so pass all rays in one call.
         """
         self._check_separable(self.thresholds_kev.size)
         solve = self._decomposer(bool(strict))
@@ -247,7 +249,8 @@ class SpectralPixel:
             checks.warn(f"{message}: add a threshold", SpectralWarning)
         bins = ("bin", self.thresholds_kev.size)
         amounts = {"material": len(self.materials)}
-        return over_rays(solve, "counts", counts, bins, amounts, FAULTS)
+        sampling, judge = partial(decompose_and_sample, solve), partial(warn_of_few_counts, solve)
+        return over_rays(sampling, "counts", counts, bins, amounts, FAULTS, judge)
 
     def best_thresholds(self, g_per_cm2: ArrayLike, material: str, number: int) -> Floats:
         """The `number` of this pixel's thresholds, in keV, with the least noise in `material`.

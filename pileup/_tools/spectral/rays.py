@@ -31,7 +31,7 @@ class SpectralWarning(UserWarning):
 class Outcome(NamedTuple):
     values: Floats  # with rays along the last axis
     fault: np.ndarray  # for each ray, 0 or 1 + the index of its fault
-    needed_counts: Floats = np.empty(0)  # for each ray with too few counts, how many would do
+    sample: Floats = np.empty((0, 0))  # of rays that are judged once all batches are done
 
 
 def in_chunks(function: Callable[..., _Result], *arrays: Floats) -> _Result:
@@ -56,9 +56,13 @@ def over_rays(
     takes: tuple[str, int],
     gives: dict[str, int],
     faults: Sequence[str],
+    judge: Callable[[Floats, int], None] | None = None,
 ) -> Any:
-    """`takes` and `gives` name and size the axes of one ray. A Dask array stays lazy."""
-    again = partial(over_rays, function, name, takes=takes, gives=gives, faults=faults)
+    """`takes` and `gives` name and size the axes of one ray. A Dask array stays lazy.
+
+    `judge` gets the batches' samples together, and the number of rays.
+    """
+    again = partial(over_rays, function, name, takes=takes, gives=gives, faults=faults, judge=judge)
     dim, size = takes
     shape = tuple(gives.values())
     if isinstance(values, xr.DataArray) and values.ndim:
@@ -88,9 +92,7 @@ def over_rays(
     rays = values.reshape(-1, size)
     result = np.empty((len(rays), math.prod(shape)))
     tally = np.zeros(len(faults) + 1, int)
-
-    sparse_rays = 0
-    needed_counts = 0.0
+    samples = []
 
     def work(start: int) -> Outcome:
         batch = np.ma.filled(rays[start : start + _BATCH_RAYS].T.astype(float, order="C"), np.nan)
@@ -107,25 +109,12 @@ def over_rays(
             run = pool.map
         for outcome in run(work, range(0, len(rays), _BATCH_RAYS)):
             tally += np.bincount(outcome.fault, minlength=tally.size)
-            sparse_rays += outcome.needed_counts.size
-            needed_counts = outcome.needed_counts.max(initial=needed_counts)
+            samples.append(outcome.sample)
             bar.update(outcome.fault.size)
     for number, reason in zip(tally[1:], faults, strict=True):
         if number:
             message = f"{number} of {len(rays)} rays {reason}. They are NaN"
             checks.warn(message, SpectralWarning)
-    if sparse_rays:
-        checks.warn(f"{sparse_rays} of {len(rays)} rays {_too_few(needed_counts)}", SpectralWarning)
+    if judge and samples:
+        judge(np.hstack(samples), len(rays))
     return result.reshape(values.shape[:-1] + shape)[()]
-
-
-def _too_few(needed_counts: float) -> str:
-    advice = "No number of counts may do: try other thresholds"
-    if math.isfinite(needed_counts):
-        unit = 10 ** max(math.floor(math.log10(needed_counts)) - 1, 1)
-        advice = f"About {unit * math.ceil(needed_counts / unit)} counts a ray would do"
-    return (
-        "have too few counts, so their amounts can be biased and scatter far more than crlb says. "
-        f"{advice}. Pixels or views can be summed first: decompose a sum of k with "
-        "pixel.replace(exposure_s=k * pixel.exposure_s)"
-    )
