@@ -11,11 +11,14 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 import pileup
 from pileup.study import Study
 
 THRESHOLDS_KEV = 20, 35, 50, 65, 85
-PHOTONS_PER_S = 1e5, 1e7, 1e8
+PHOTONS_PER_S = 1e5, 1e6, 1e7, 1e8
+ROUNDS = 3
 ONE_THREAD: dict[str, Any] = {"executor": ThreadPoolExecutor(1), "progress": False}
 
 
@@ -27,27 +30,29 @@ def clusters(noise_kev: float) -> pileup.Clusters:
     return pileup.Clusters.from_sensor(incident, pileup.Sensor("CZT", 250, 1600, 800, noise_kev))
 
 
-def cpu_seconds(action: Callable[[], Any], repeats: int = 2) -> tuple[float, Any]:
-    """The best of several times, which leaves out compiling, and the result."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = action()
-        times.append(time.process_time() - start)
-    return min(times), result
+def cpu_seconds(action: Callable[[], Any]) -> float:
+    start = time.process_time()
+    action()
+    return time.process_time() - start
 
 
 def cost_row(name: str, counter: pileup.Counter, flux: float, summing: bool) -> None:
+    """The two run in turn, so that a drift of the machine's speed cancels in their ratio."""
     sample = clusters(0 if counter.front_end else 1.5)
     rate = flux * sample.pulses_per_photon
-    run = partial(pileup.simulate_array, sample, counter, flux, THRESHOLDS_KEV, summing)
     slow = summing or not isinstance(counter.pulse, pileup.RectangularPulse)
-    seconds, result = cpu_seconds(partial(run, precision=0.01 if slow else 0.004, **ONE_THREAD))
-    pulses = round(result.exposure.item() * rate)
-    alone = partial(pileup.simulate, sample.spectrum, counter, rate, THRESHOLDS_KEV, pulses)
-    alone_seconds = cpu_seconds(partial(alone, **ONE_THREAD))[0]
+    arguments = sample, counter, flux, THRESHOLDS_KEV, summing
+    array = partial(
+        pileup.simulate_array, *arguments, precision=0.01 if slow else 0.004, **ONE_THREAD
+    )
+    pulses = round(array().exposure.item() * rate)
+    arguments_alone = sample.spectrum, counter, rate, THRESHOLDS_KEV, pulses
+    alone = partial(pileup.simulate, *arguments_alone, **ONE_THREAD)
+    rounds = np.array([(cpu_seconds(array), cpu_seconds(alone)) for _ in range(ROUNDS)])
+    seconds, alone_seconds = np.median(rounds, axis=0)
     costs = f"{1e9 * seconds / pulses:.0f} | {1e9 * alone_seconds / pulses:.0f}"
-    print(f"| {name} | {flux:.0e} | {seconds:.2g} | {costs} | {seconds / alone_seconds:.1f} |")
+    ratio = np.median(rounds[:, 0] / rounds[:, 1])
+    print(f"| {name} | {flux:.0e} | {seconds:.2g} | {costs} | {ratio:.1f} |", flush=True)
 
 
 def cost() -> None:
@@ -62,7 +67,7 @@ def cost() -> None:
     noise = pileup.FrontEnd(noise_kev=1.5)
     noisy = pileup.Counter(shaped, dead_time_ns=20, trigger_kev=10, front_end=noise)
     for summing in False, True:
-        for flux in 1e6, 1e7:
+        for flux in 1e5, 1e7:
             cost_row("Gaussian, noise" + ", summing" * summing, noisy, flux, summing)
 
 

@@ -9,7 +9,7 @@ import re
 import sys
 import tracemalloc
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -144,7 +144,7 @@ def few_count_setups() -> Iterator[tuple[str, pileup.SpectralPixel, list[float]]
 
     def pixel(
         kvp: float,
-        thresholds_kev: list[float],
+        thresholds_kev: Sequence[float],
         materials: list[str],
         sensor: pileup.Sensor | None = None,
         counter: Counter | None = None,
@@ -194,7 +194,7 @@ def few() -> None:
     for name, pixel, amounts in few_count_setups():
         print(f"{name}\n  counts  scatter/bound  advice for 2000 rays, for 1")
         quiet = 0
-        for total in 8 * 2 ** np.arange(16):
+        for total in (8 * 2**power for power in range(16)):
             cases.append(scatter_and_advice(pixel, amounts, total, random))
             ratio, advice, alone = cases[-1]
             print(f"  {total:6}  {ratio:13.2f}  {advice or '-':>6}  {alone or '-':>6}", flush=True)

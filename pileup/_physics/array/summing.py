@@ -13,7 +13,7 @@ import numpy as np
 
 from ..counter import Counter
 from ..counters.comparators import Comparators, Ladder, Pieces, Signal
-from ..counters.peak_sensing import LonePeaks, held_peaks
+from ..counters.peak_sensing import held_peaks
 from ..front_end import FrontEnd
 from ..simulator.electronics import with_hysteresis
 from ..simulator.pixel import Pixel
@@ -23,6 +23,7 @@ from ..spectrum import quanta
 from ..support.checks import Floats, Integers
 from ..support.compiled import kernel
 from .hits import Hits
+from .lone_photons import are_lone, count_lone_photons
 
 _BLOCK = 9
 _ROOM = 2**21 - 2**10  # vertices; more is found when needed
@@ -53,7 +54,7 @@ def summed_counts(
     blocks, offsets_ns = _blocks(clock.offsets_ns.shape), clock.offsets_ns.ravel()
     lone = np.zeros(hits.pixels.size, bool)
     if not pixel.counter.front_end:  # behind one, no pulse is alone
-        lone = _are_lone(*hits[:3], blocks, pixel.memory_ns)
+        lone = are_lone(*hits[:3], blocks, pixel.memory_ns)
     times_ns, heights = hits.of(~lone).end_to_end(offsets_ns)
     if not noise_in_gaps:
         marks_ns = _marks_ns(hits, blocks, offsets_ns, pixel)
@@ -63,7 +64,7 @@ def summed_counts(
     train = Train(times_ns, heights, clock.borders_ns, baseline=baseline)
     comparators = Comparators(ladder, clock.borders_ns, pixel.tie_ns(train))
     if lone.any():
-        _count_lone_photons(comparators, pixel, hits.of(lone), blocks, clock)
+        count_lone_photons(comparators, pixel.counter, hits.of(lone), blocks, offsets_ns)
     signal = pixel.analog_signal(train, grid, random, noise_in_gaps=noise_in_gaps)
     _count_waveforms(comparators, pixel.counter, signal, blocks, offsets_ns)
     return comparators.finish()
@@ -74,23 +75,6 @@ def _marks_ns(hits: Hits, blocks: Integers, offsets_ns: Floats, pixel: Pixel) ->
     in_block_ns = offsets_ns[blocks[hits.pixels]] + hits.arrivals_ns[hits.photons, None]
     delays_ns = np.arange(0, pixel.memory_ns, pixel.duration_ns)
     return np.sort(np.add.outer(np.unique(in_block_ns), delays_ns), axis=None)
-
-
-def _count_lone_photons(
-    comparators: Comparators, pixel: Pixel, hits: Hits, blocks: Integers, clock: Clock
-) -> None:
-    """A lone photon's signals all have the pulse's shape, so their heights settle everything."""
-    sums = _winning_sums(*hits[1:], blocks)
-    winners = np.flatnonzero(sums)
-    winners = winners[np.argsort(hits.pixels[winners], kind="stable")]
-    hits, gains = hits.of(winners), sums[winners] / hits.heights[winners]
-    times_ns = clock.offsets_ns.ravel()[hits.pixels] + hits.arrivals_ns[hits.photons]
-    counter = pixel.counter
-    lone_peaks = LonePeaks(counter.pulse, counter.busy_ns)
-    for first, peaks, begins in lone_peaks(hits.heights, float(quanta(counter.trigger_kev or 0))):
-        pulses = first + np.arange(begins.size - 1).repeat(np.diff(begins))
-        # Rounded, so that a sum just at a threshold does not pass it.
-        comparators.add_peaks(times_ns[pulses], np.rint(peaks * gains[pulses]), counter.busy_ns)
 
 
 def _count_waveforms(
@@ -148,48 +132,6 @@ def _blocks(shape: tuple[int, ...]) -> Integers:
     pixels = np.arange(shape[0] * shape[1]).reshape(shape)
     shifts = product((0, 1, -1), repeat=2)
     return np.column_stack([np.roll(pixels, shift, (0, 1)).ravel() for shift in shifts])
-
-
-@kernel
-def _are_lone(
-    arrivals_ns: Floats, photons: Integers, pixels: Integers, blocks: Integers, memory_ns: float
-) -> np.ndarray:
-    """For each pulse, whether no other photon gives a pulse near any of its own photon's."""
-    lone = np.ones(arrivals_ns.size, np.bool_)
-    last_ns, last_photon = np.full(len(blocks), -np.inf), np.zeros(len(blocks), np.uint32)
-    for i, pixel in enumerate(pixels):
-        photon = photons[i]
-        for k in range(_BLOCK):
-            member = np.uint64(blocks[pixel, k])
-            recent = arrivals_ns[photon] - last_ns[member] < memory_ns
-            # Across the patch's seam, two pulses of one photon can meet in a pixel.
-            if recent & ((last_photon[member] != photon) | (k == 0)):
-                lone[photon] = lone[last_photon[member]] = False
-        last_ns[pixel], last_photon[pixel] = arrivals_ns[photon], photon
-    return lone[photons]
-
-
-@kernel
-def _winning_sums(photons: Integers, pixels: Integers, heights: Floats, blocks: Integers) -> Floats:
-    """For a pulse above the others of its photon in its block, their sum with it; else 0."""
-    sums, in_pixel = np.zeros(pixels.size), np.zeros(len(blocks))
-    first = 0
-    for end in range(1, pixels.size + 1):
-        if end < pixels.size and photons[end] == photons[first]:
-            continue
-        for i in range(first, end):
-            in_pixel[pixels[i]] = heights[i]
-        for i in range(first, end):
-            others, highest = 0.0, 0.0
-            for k in range(1, _BLOCK):
-                height = in_pixel[np.uint64(blocks[pixels[i], k])]
-                others += height
-                highest = max(highest, height)
-            sums[i] = (heights[i] + others) * (heights[i] > highest)
-        for i in range(first, end):
-            in_pixel[pixels[i]] = 0
-        first = end
-    return sums
 
 
 @kernel
