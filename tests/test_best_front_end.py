@@ -42,6 +42,20 @@ def test_a_line_that_sinks_through_the_threshold_makes_a_step():
     assert among[0, 1].item() == pytest.approx(best.recorded_rate[3].item(), rel=1e-12)
 
 
+@pytest.mark.filterwarnings("error::pileup.CorrectionWarning", "ignore::pileup.ModelRangeWarning")
+def test_correct_warns_of_the_rates_in_a_dip_of_the_curve():
+    # The line sinks through the threshold at 1e7 /s. Later, pairs of pulses lift the rate again.
+    line = pileup.Spectrum.from_lines([40], [1])
+    counter = Counter(RectangularPulse(30), 40, front_end=FrontEnd(coupling_ns=20_000))
+    rates = [1e6, 6e6, 1.3e7, 1e8]
+    low, before, within, after = pileup.simulate(line, counter, rates, 28, 3e5).recorded_rate[:, 0]
+    assert low < within < before < after
+    with pytest.warns(pileup.CorrectionWarning, match="1 of 2 recorded rates .* dips"):
+        found = pileup.correct([low, before], line, counter, 28)
+    assert found == pytest.approx(rates[:2], rel=0.02)
+    pileup.correct(low, line, counter, 28)
+
+
 def test_dark_counts_follow_rice_and_give_way_smoothly_to_the_beam():
     counter = Counter(PULSE, front_end=FrontEnd(noise_kev=2))
     rates, thresholds_kev = np.array([0, 1e-3, 1e3, 1e5]), [6, 20]

@@ -33,6 +33,7 @@ def correct(
     """The incoming rates, in 1/s, at which the "best" model records these rates.
 
     Where the rate curve falls again, as a paralyzable counter's does, this is the lowest one.
+    Rates within a dip of a curve that then rises further give a `CorrectionWarning`.
     Rates that are negative, NaN, masked or out of the counter's reach give NaN, and one
     `CorrectionWarning` that counts them (for a Dask array, one for each block that has any).
     Rates at which a simulated curve is uncertain by over 1 % give a `ModelRangeWarning`.
@@ -98,14 +99,16 @@ def _applied(table: Table, curve: Inverse, recorded: Any, name: str) -> Any:
         attrs |= {"branch": "lower"} if curve.turns_over else {}
         values = _applied(table, curve, recorded.data, name)
         return xr.DataArray(values, recorded.coords, recorded.dims, name, attrs)
-    block = partial(_block, table, curve.doubtful, curve.turns_over)
+    block = partial(_block, table, curve.doubtful, curve.dips, curve.turns_over)
     if hasattr(recorded, "dask"):
         return recorded.map_blocks(block, meta=np.empty(0))
     result = block(recorded)
     return result if result.ndim else float(result)
 
 
-def _block(table: Table, doubtful: Floats, turns_over: bool, recorded: Any) -> np.ndarray:
+def _block(
+    table: Table, doubtful: Floats, dips: Floats, turns_over: bool, recorded: Any
+) -> np.ndarray:
     if isinstance(recorded, np.ma.MaskedArray):
         recorded = np.ma.filled(recorded.astype(float), np.nan)
     if not (isinstance(recorded, np.ndarray) and recorded.dtype in (np.float32, np.float64)):
@@ -130,6 +133,14 @@ def _block(table: Table, doubtful: Floats, turns_over: bool, recorded: Any) -> n
             "on noise_kev, and are 0 where no more than that was recorded",
             CorrectionWarning,
         )
+    for low, high in dips:
+        if inside := np.count_nonzero((recorded >= low) & (recorded <= high)):
+            checks.warn(
+                f"{inside} of {recorded.size} recorded rates lie between {low:.6g} and {high:.6g} "
+                "/s, where the rate curve dips before it rises again. Several incoming rates give "
+                "each of them, and the lowest is returned",
+                CorrectionWarning,
+            )
     for low, high in doubtful:
         if inside := np.count_nonzero((recorded > low) & (recorded <= high)):
             checks.warn(

@@ -54,6 +54,8 @@ class Inverse:
         Rows of (from, to) in recorded rate, where a simulated curve is off by over DOUBTFUL_ERROR.
     turns_over
         Whether the curve falls again, so that higher incoming rates give the same counts.
+    dips
+        Rows of (from, to) in recorded rate, which the curve passes three times on its way up.
     dark_rate
         What the counter records with no beam, in 1/s.
     """
@@ -82,7 +84,8 @@ class Inverse:
         )
         curve = 1 / (np.exp(-spline(fine)) + 1 / saturation)
         highest = np.maximum.accumulate(curve)
-        self.turns_over = bool((curve < (1 - DOUBTFUL_ERROR) * highest).any())
+        sunk = curve < (1 - DOUBTFUL_ERROR) * highest
+        self.turns_over = bool(sunk.any())
         slope = np.maximum(spline(fine, 1) * (1 - curve / saturation), 1e-100)  # d ln m / d ln n
         own_error = _ROUNDING / slope
         if error is not None:
@@ -92,6 +95,9 @@ class Inverse:
         telling = np.flatnonzero(kept & ((own_error < _USELESS_ERROR) | (slope > 0.5)))
         kept[telling[-1] + 1 :] = False
         self._log_rates, self._recorded, self._slope = fine[kept], curve[kept], slope[kept]
+        tops = np.unique(highest[sunk & (highest < self._recorded[-1])])
+        dips = [(curve[highest == top].min(), top) for top in tops]
+        self.dips = np.reshape(dips, (-1, 2)) + self.dark_rate
 
         doubted = (own_error[kept] > DOUBTFUL_ERROR) & (error is not None)
         changes = np.diff(doubted, prepend=False, append=False)
