@@ -7,9 +7,11 @@ docs/checks.md says where the outside figures come from.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import optimize, special
 
 import pileup
@@ -57,7 +59,8 @@ def pctk() -> None:
     for aluminium_mm, bias_v in (2.5, 800), (6.8, 800), (6.8, 400):
         tube = pileup.tube_spectrum(120, {"Al": aluminium_mm})
         clusters = pileup.Clusters.from_sensor(tube, pileup.Sensor("CdTe", 225, 1600, bias_v, 2))
-        result = pileup.simulate_array(clusters, counter, 100, PCTK_THRESHOLDS_KEV).squeeze()
+        setup = clusters, counter, 100, PCTK_THRESHOLDS_KEV
+        result = pileup.simulate_array(*setup, precision=0.001).squeeze()  # for the correlation
         counts = -np.diff(result.gain, append=0)
         to_bins = np.array([[1, 0, 0, 0], [1, -1, 0, 0]])
         own, beside = (
@@ -86,16 +89,25 @@ def taguchi() -> None:
     for name, pulse in pulses.items():
         counter = pileup.Counter(pulse, dead_time_ns=20, trigger_kev=20)
         for summing, theirs in TAGUCHI_DEAD_TIMES_NS.items():
-            result = pileup.simulate_array(clusters, counter, fluxes, 20, summing, precision=0.03)
-            free = result.gain[0].item() * fluxes
-            recorded = result.recorded_rate.values[:, 0]
-            fits = (_dead_time_ns(free[:end], recorded[:end]) for end in (3, 5, 7))
+            run = partial(
+                pileup.simulate_array, clusters, counter, thresholds_kev=20, summing=summing
+            )
+            # The small losses of the low fluxes need long runs.
+            runs = run(fluxes[:3], precision=0.001), run(fluxes[3:], precision=0.01)
+            result = xr.concat(runs, "photons_per_s").squeeze()
+            fits = (_dead_time_ns(result.isel(photons_per_s=slice(end))) for end in (3, 5, 7))
             print(f"| {name} | {summing} | {', '.join(fits)} | {theirs} |")
 
 
-def _dead_time_ns(free: np.ndarray, recorded: np.ndarray) -> str:
-    fit = optimize.curve_fit(lambda n, tau_ns: n / (1 + n * tau_ns / 1e9), free, recorded, [20])
-    return f"{fit[0].item():.3g}"
+def _dead_time_ns(result: xr.Dataset) -> str:
+    """With the error that the run's noise gives it. The first flux is free of pileup."""
+    random, fits = np.random.default_rng(0), []
+    for _ in range(200):
+        free = random.normal(result.gain[0], result.gain_error[0]) * result.photons_per_s.values
+        recorded = random.normal(result.recorded_rate, result.recorded_rate_error)
+        fit = optimize.curve_fit(lambda n, tau_ns: n / (1 + n * tau_ns / 1e9), free, recorded, [20])
+        fits.append(fit[0].item())
+    return f"{np.mean(fits):.1f} ± {np.std(fits):.1f}"
 
 
 if __name__ == "__main__":
