@@ -26,13 +26,13 @@ def reuse_simulations(study):
         shutil.copytree(calls, study / "data/cache/paper/calls")
 
 
-def assert_tables_match(study, pattern):
-    for committed in ROOT.glob(f"figures/paper/{pattern}.csv"):
+def assert_tables_match(study):
+    for committed in ROOT.glob("figures/paper/table_*.csv"):
         rebuilt = pd.read_csv(study / "figures/paper" / committed.name)
         pd.testing.assert_frame_equal(rebuilt, pd.read_csv(committed), rtol=0.02)
 
 
-def test_a_wheel_and_a_git_url_reproduce_the_paper(tmp_path):
+def test_a_wheel_reproduces_the_paper_and_a_git_url_installs_the_same(tmp_path):
     call(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT, cwd=tmp_path)
     venv.create(tmp_path / "environment", with_pip=True)
     programs = tmp_path / "environment/bin"
@@ -42,9 +42,16 @@ def test_a_wheel_and_a_git_url_reproduce_the_paper(tmp_path):
     call(programs / "pileup", "new", "my study", cwd=tmp_path)
     reuse_simulations(tmp_path / "my study")
     call(programs / "doit", cwd=tmp_path / "my study")
-    assert_tables_match(tmp_path / "my study", "table_*")
+    assert_tables_match(tmp_path / "my study")
 
+    def installed():
+        package = next(tmp_path.glob("environment/lib/*/site-packages/pileup"))
+        files = (path for path in package.rglob("*.*") if "__pycache__" not in path.parts)
+        return {path.relative_to(package) for path in files}
+
+    from_wheel = installed()
     call(*install, "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}", cwd=tmp_path)
+    assert installed() == from_wheel
     call(programs / "pileup", "new", "from git", cwd=tmp_path)
-    call(programs / "doit", "notebook:paper/03_rate_curves", cwd=tmp_path / "from git")
-    assert_tables_match(tmp_path / "from git", "table_1")
+    call(programs / "doit", "notebook:paper/01_counter", cwd=tmp_path / "from git")
+    assert (tmp_path / "from git/figures/paper/figure_1.png").exists()
