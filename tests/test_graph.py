@@ -1,8 +1,10 @@
 """doit, run for real in a folder from `pileup new`."""
 
 import asyncio
+import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import zipfile
@@ -228,6 +230,28 @@ def test_each_notebook_gets_the_case_and_a_kernel_of_its_own(small_study):
         assert printed == [f"{case} {by_papermill}\n"]
     report = (small_study / "figures" / case.stem / "report.html").read_text(encoding="utf-8")
     assert report.count("<img") == 1
+
+
+@pytest.mark.slow
+def test_a_kernel_whose_port_is_taken_is_started_again(tmp_path, monkeypatch):
+    from pileup.study._builder import kernels, notebooks
+
+    starts = []
+    monkeypatch.setattr(os, "environ", dict(os.environ))  # `execute` sets some for its kernels
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+
+        class Unlucky(kernels.manager_class()):
+            def write_connection_file(self, **settings):
+                if not starts:
+                    self.shell_port = taken.getsockname()[1]
+                starts.append(self)
+                super().write_connection_file(**settings)
+
+        monkeypatch.setattr(kernels, "manager_class", lambda: Unlucky)
+        save_notebook(tmp_path / "a.ipynb", "case = 'a.toml'", "print(case)", tags=["parameters"])
+        notebooks.execute(notebooks.Notebook(tmp_path / "a.ipynb"), tmp_path / "b.ipynb", "b.toml")
+    assert len(set(starts)) == 2
+    assert nbformat.read(tmp_path / "b.ipynb", 4).cells[1].outputs[0].text == "b.toml\n"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="kernels are forked on Linux alone")

@@ -13,6 +13,7 @@ import os
 import signal
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from multiprocessing.util import Finalize
@@ -22,9 +23,29 @@ from typing import Any
 from jupyter_client.manager import AsyncKernelManager
 from jupyter_client.provisioning import LocalProvisioner
 
+_RESTARTS = 2
+
 
 def manager_class() -> type[AsyncKernelManager]:
     return _ForkingManager if sys.platform == "linux" else AsyncKernelManager
+
+
+def restarting(execute: Callable[..., Any]) -> Callable[..., Any]:
+    """`execute`, tried again if its kernel dies before it has run a cell.
+
+    Jupyter picks free ports first and binds them later, so another process can take one between.
+    """
+
+    def tried(*arguments: Any, **settings: Any) -> Any:
+        for _ in range(_RESTARTS):
+            try:
+                return execute(*arguments, **settings)
+            except RuntimeError as error:
+                if "died before replying" not in str(error):
+                    raise
+        return execute(*arguments, **settings)
+
+    return tried
 
 
 class _ForkingManager(AsyncKernelManager):

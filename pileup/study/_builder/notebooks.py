@@ -157,7 +157,7 @@ def execute(notebook: Notebook, target: Path, case: Path | None = None, setup: s
     content.cells.insert(0, nbformat.v4.new_code_cell(_SETUP + setup))
     try:
         # As an object, since papermill would fill in any braces in a path.
-        done = papermill.execute_notebook(
+        done = kernels.restarting(papermill.execute_notebook)(
             content,
             None,
             parameters,
